@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def read_reference():
+    """Reads a data file that cannot be bundled, from the folder that TVPEST_DATA names."""
+    folder = os.environ.get("TVPEST_DATA")
+    if not folder:
+        pytest.skip("TVPEST_DATA does not name a folder of reference data")
+    return lambda name, **options: pd.read_csv(Path(folder) / name, **options)

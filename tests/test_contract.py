@@ -1,0 +1,356 @@
+"""The contract, on every public estimator. One that is not in SETTINGS runs with its defaults."""
+
+import copy
+import io
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn import config_context
+from sklearn.base import BaseEstimator, clone
+from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils import estimator_checks
+
+import tvpest
+from tests.helpers import assert_close, drifting
+from tvpest.exceptions import DataWarning, LookAheadWarning
+from tvpest.model_selection import log_score
+
+CLASSES = [
+    item
+    for item in map(vars(tvpest).get, tvpest.__all__)
+    if isinstance(item, type) and issubclass(item, BaseEstimator)
+]
+ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
+SETTINGS = {
+    "GaMMRegressor": [{}, {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)}],
+    "IVScoreFilter": [
+        {},
+        {"distribution": "t", "update_rule": "implicit", "time_varying": ["intercept", "x"]},
+    ],
+}
+ESTIMATORS = [
+    cls(**settings, **{role: ROLES[role] for role in ROLES if role in cls().get_params()})
+    for cls in CLASSES
+    for settings in SETTINGS.get(cls.__name__, [{}])
+]
+X_ALL, Y_ALL = drifting()
+X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
+
+pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning")
+quietly = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+
+
+@pytest.fixture(params=ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+def model(request):
+    return clone(request.param)
+
+
+@pytest.fixture
+def fitted(model):
+    return clone(model).fit(X, y)
+
+
+def by_position(model):
+    return model.set_params(endog=[0], instruments=[2, 3], time_varying=None)
+
+
+@quietly
+@estimator_checks.parametrize_with_checks(
+    [cls() for cls in CLASSES],
+    expected_failed_checks=lambda estimator: {
+        "check_methods_sample_order_invariance": "rows are periods",
+        "check_methods_subset_invariance": "rows are periods",
+        "check_array_api_input": "its data are collinear",
+    },
+)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@quietly
+@pytest.mark.parametrize("cls", CLASSES)
+def test_column_names_are_checked(cls):
+    estimator_checks.check_dataframe_column_names_consistency(cls.__name__, cls())
+
+
+def test_fitted_attributes(fitted):
+    names = fitted.params_.index
+    assert names.equals(fitted.std_errors_.index)
+    assert names.equals(fitted.cov_params_.columns)
+    assert (fitted.n_obs_, fitted.converged_) == (120, True)
+    assert fitted.n_iter_ >= 1
+    assert_close(fitted.fitted_values_ + fitted.residuals_, y)
+    assert_close(fitted.predict(X), fitted.fitted_values_)
+    assert_close(fitted.predict(X[30:50]), fitted.fitted_values_[30:50])
+    assert_close(fitted.filter(X_NEW, Y_NEW).iloc[0], [fitted.intercept_, *fitted.coef_])
+    pd.testing.assert_frame_equal(fitted.filter(X, y), fitted.filter())
+    interval = fitted.conf_int(0.9)
+    assert_close(interval["upper"] - interval["lower"], 2 * 1.64485363 * fitted.std_errors_, 1e-7)
+
+
+def test_summary_has_every_parameter_and_escapes_names(model):
+    summary = model.fit(X.rename(columns={"w": "<b>&"}), y).summary()
+    assert all(name in str(summary) for name in model.params_.index)
+    assert "&lt;b&gt;&amp;" in summary._repr_html_()
+    assert "<b>&" not in summary._repr_html_()
+
+
+def test_forecast_is_predict_with_dates_and_intervals(fitted):
+    forecast = fitted.forecast(8, X_NEW[:8])
+    assert forecast.index.equals(X_NEW.index[:8])
+    assert_close(forecast["mean"], fitted.predict(X_NEW[:8]))
+    narrow = fitted.forecast(8, X_NEW[:8].reset_index(drop=True), level=0.5)
+    assert narrow.index.equals(forecast.index)
+    assert (forecast["lower"] < narrow["lower"]).all()
+    assert (narrow["upper"] < forecast["upper"]).all()
+    with pytest.raises(ValueError, match="forecast"):
+        fitted.predict(None)
+
+
+def test_predict_is_the_filter_without_outcomes_or_instruments(fitted):
+    path = fitted.filter(X_NEW, Y_NEW * np.nan)
+    expected = path["intercept"] + path["x"] * X_NEW["x"] + path["w"] * X_NEW["w"]
+    for rows in (X_NEW, X_NEW[["x", "w"]], X_NEW.assign(z1=np.nan)):
+        assert_close(fitted.predict(rows), expected)
+
+
+def test_no_look_ahead(fitted):
+    later = np.arange(40) > 15
+    other_X, other_y = X_NEW.add(3.0 * later, axis=0), Y_NEW + 3.0 * (np.arange(40) >= 15)
+    for method in (fitted.filter, fitted.predict_one_step):
+        before, after = np.asarray(method(X_NEW, Y_NEW)), np.asarray(method(other_X, other_y))
+        assert_close(after[~later], before[~later])
+        assert not np.allclose(after[16], before[16])
+    assert_close(fitted.log_density(other_X, other_y)[:15], fitted.log_density(X_NEW, Y_NEW)[:15])
+    assert_close(fitted.predict(other_X)[~later], fitted.predict(X_NEW)[~later])
+
+
+def test_update_in_pieces_equals_one_pass(fitted):
+    outcomes = Y_NEW.mask(np.isin(np.arange(40), [0, 6, 38, 39]))
+    expected = fitted.filter(X_ALL, pd.concat([y, outcomes]))
+    whole = copy.deepcopy(fitted).update(X_NEW, outcomes)
+    for first, stop in zip([0, 1, 2, 7, 8, 39], [1, 2, 7, 8, 39, 40], strict=True):
+        assert fitted.update(X_NEW[first:stop], outcomes[first:stop]) is fitted
+    for updated in (whole, fitted):
+        pd.testing.assert_frame_equal(updated.filter(), expected)
+        assert (updated.n_obs_, len(updated.residuals_)) == (156, 160)
+    future = X_NEW[:3].reset_index(drop=True)
+    pd.testing.assert_frame_equal(fitted.forecast(3, future), whole.forecast(3, future))
+    assert_close(fitted.coef_, whole.coef_)
+    with pytest.raises(ValueError, match="already seen"):
+        fitted.update(X_NEW[-2:], Y_NEW[-2:])
+
+
+def test_only_fit_and_update_change_an_estimator(fitted):
+    before = pickle.dumps(fitted)
+    for method in (fitted.filter, fitted.score, fitted.predict_one_step, fitted.log_density):
+        method(X_NEW, Y_NEW)
+    for result in (fitted.forecast(40, X_NEW), fitted.filter(), fitted.fitted_values_):
+        result.iloc[:] = 0
+    fitted.summary()
+    with pytest.raises(ValueError, match="constant"):
+        fitted.fit(X.rename(columns={"w": "v"}), 0 * y)
+    assert pickle.dumps(fitted) == before
+
+
+def test_score(fitted):
+    errors = Y_NEW - fitted.predict_one_step(X_NEW, Y_NEW)
+    assert_close(fitted.score(X_NEW, Y_NEW), 1 - np.mean(errors**2) / np.var(y))
+    assert_close(fitted.score(X_NEW[:1], Y_NEW[:1]), 1 - errors.iloc[0] ** 2 / np.var(y))
+    assert np.isfinite(fitted.score(X_NEW, Y_NEW.mask(Y_NEW > 2)))
+    with pytest.warns(DataWarning, match="set to 0"):
+        assert fitted.score(X_NEW, Y_NEW * np.nan) == 0
+    with pytest.raises(ValueError, match="sample_weight"):
+        fitted.score(X_NEW, Y_NEW, sample_weight=np.ones(40))
+
+
+def test_density_is_centred_on_the_prediction_and_integrates_to_one(fitted):
+    row, offsets = X_NEW[:1], np.linspace(-20, 20, 81)
+    centre = fitted.predict_one_step(row, Y_NEW[:1])[0]
+    density = np.exp([fitted.log_density(row, [centre + offset])[0] for offset in offsets])
+    assert_close([0.5 * density.sum(), offsets @ density], [1, 0], 1e-3)
+
+
+def test_rows_after_a_gap_continue_through_missing_periods(fitted):
+    blanked = Y_NEW.mask(np.arange(40) < 5)
+    assert_close(fitted.filter(X_NEW[5:], Y_NEW[5:]), fitted.filter(X_NEW, blanked)[5:])
+    assert_close(fitted.predict(X_NEW[5:]), fitted.predict(X_NEW)[5:])
+    assert_close(fitted.forecast(3, X_NEW[5:8]), fitted.forecast(8, X_NEW[:8])[5:])
+
+
+def test_resume_overrides_the_dates(fitted):
+    assert_close(fitted.filter(X_NEW, Y_NEW, resume=False).iloc[0], fitted.filter().iloc[0])
+    assert_close(fitted.filter(X, y, resume=True).iloc[0, 1:], fitted.coef_)
+
+
+def test_undated_rows(model):
+    dated = clone(by_position(model)).fit(X, y).filter(X_ALL, Y_ALL)
+    model.fit(X.to_numpy(), y.to_numpy())
+    assert model.filter().columns.tolist() == ["intercept", "x0", "x1"]
+    assert_close(model.filter(X_ALL.to_numpy(), Y_ALL.to_numpy()), dated)
+    assert_close(model.filter(X_NEW.to_numpy(), Y_NEW.to_numpy()), dated[120:])
+    assert model.forecast(2, X_NEW[:2].to_numpy()).index.tolist() == [120, 121]
+
+
+def test_newest_first_is_the_same_fit(model, fitted):
+    model.fit(X[::-1], y[::-1])
+    pd.testing.assert_frame_equal(model.filter(), fitted.filter()[::-1])
+    assert_close(model.predict(X_NEW[::-1]), fitted.predict(X_NEW)[::-1])
+    with pytest.raises(ValueError, match="set_output"):
+        model.predict(X_NEW.reset_index(drop=True))
+
+
+def test_a_series_alone(model):
+    model.set_params(endog=None, instruments=None, time_varying=None)
+    assert_close(clone(model).fit(None, y).filter(), model.fit(y).filter())
+    assert model.score(Y_NEW) == model.score(None, Y_NEW)
+    assert model.forecast(2).index.equals(Y_NEW.index[:2])
+    assert model.update(Y_NEW).n_obs_ == 160
+    scores = cross_val_score(model, Y_ALL, cv=TimeSeriesSplit(2, test_size=20), scoring=log_score)
+    assert np.isfinite(scores).all()
+
+
+def test_pipeline_and_grid_search(model, fitted):
+    pipeline = make_pipeline(MaxAbsScaler(), model).set_output(transform="pandas")
+    assert_close(pipeline.fit(X, y).predict(X_NEW), fitted.predict(X_NEW), 1e-5)
+    grid = {f"{pipeline.steps[-1][0]}__time_varying": [[], ["intercept", "x"]]}
+    search = GridSearchCV(pipeline, grid, cv=TimeSeriesSplit(2, test_size=20, gap=2))
+    assert search.fit(X_ALL, Y_ALL).best_index_ == 1
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.ConvergenceWarning")
+def test_kfold_is_warned_against(model):
+    with pytest.warns(LookAheadWarning, match="TimeSeriesSplit"):
+        cross_val_score(model, X_ALL, Y_ALL, cv=KFold(4))
+
+
+def test_instruments_as_z(model, fitted):
+    regressors, Z = X_ALL[["x", "w"]], X_ALL[["z1", "z2"]]
+    model.set_params(instruments=None).fit(regressors[:120], y, Z=Z[:120])
+    assert_close(model.params_, fitted.params_)
+    assert_close(model.predict(regressors[120:]), fitted.predict(X_NEW))
+    with config_context(enable_metadata_routing=True):
+        split = TimeSeriesSplit(2, test_size=20)
+        routed = cross_val_score(make_pipeline(model), regressors, Y_ALL, cv=split, params={"Z": Z})
+    assert_close(routed[0], fitted.score(X_NEW[:20], Y_NEW[:20]))
+    with pytest.raises(ValueError, match="columns of X"):
+        model.score(regressors[120:], Y_NEW)
+    with pytest.raises(ValueError, match="columns of X"):
+        model.fit(regressors, Y_ALL, Z=Z.to_numpy()[1:])
+
+
+def test_pickle_holds_only_stable_types(fitted):
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            allowed = ("builtins", "datetime", "numpy", "pandas")
+            assert module == "tvpest" or module.split(".")[0] in allowed, (module, name)
+            return super().find_class(module, name)
+
+    restored = Strict(io.BytesIO(pickle.dumps(fitted.update(X_NEW[:5], Y_NEW[:5])))).load()
+    assert str(restored.summary()) == str(fitted.summary())
+    assert_close(restored.filter(X_NEW[5:], Y_NEW[5:]), fitted.filter(X_NEW[5:], Y_NEW[5:]), 0)
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_units_and_column_order(model, fitted, factor):
+    def convert(frame):
+        return (frame * [1 / factor, factor, -3, factor]).iloc[:, ::-1]
+
+    model.fit(convert(X), y * factor)
+    units = pd.Series({"intercept": factor, "x": factor**2, "w": 1.0})
+    assert_close(model.filter()[units.index] / units, fitted.filter(), 1e-5)
+    assert_close(model.std_errors_[units.index] / units, fitted.std_errors_[units.index], 1e-4)
+    assert_close(model.forecast(40, convert(X_NEW)) / factor, fitted.forecast(40, X_NEW), 1e-5)
+
+
+def test_missing_values_at_the_ends_change_nothing(model, fitted):
+    padded_X, padded_y = (
+        data.reindex(X.index.union(X.index - 3).union(X.index + 2)) for data in (X, y)
+    )
+    model.fit(padded_X, padded_y.fillna(99.0))
+    assert model.n_obs_ == 120
+    assert_close(model.params_, fitted.params_)
+    assert_close(model.filter()[3:-2], fitted.filter())
+    assert_close(model.predict(X_NEW[2:]), fitted.predict(X_NEW)[2:])
+    with pytest.warns(DataWarning, match="5 of 125 predictions are NaN"):
+        assert_close(model.predict(padded_X), model.fitted_values_)
+
+
+@pytest.mark.parametrize("column", ["y", "w", "z1"])
+def test_a_missing_value_is_an_absent_period(model, column):
+    data, gaps = X.assign(y=y), X.index[[20, 21, 70]]
+    absent = clone(model).fit(X.drop(gaps), y.drop(gaps))
+    data.loc[gaps, column] = np.nan
+    model.fit(data[X.columns], data["y"])
+    assert model.n_obs_ == absent.n_obs_ == len(absent.filter()) == 117
+    assert np.isfinite(model.filter()).all(axis=None)
+    assert_close(model.filter().drop(gaps), absent.filter())
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: np.asfortranarray(frame),
+        lambda frame: np.broadcast_to(frame.to_numpy("float32"), frame.shape),
+        lambda frame: frame.to_numpy(int),
+        lambda frame: frame.to_numpy().tolist(),
+        lambda frame: frame.astype("Int64"),
+        lambda frame: frame.astype("float64[pyarrow]"),
+        lambda frame: frame.astype(str),
+        lambda frame: pl.from_pandas(frame),
+    ],
+)
+def test_containers_give_the_same_numbers(model, convert):
+    whole_X, whole_y = (100 * X).round(), (100 * y).round()
+    expected = clone(by_position(model)).fit(whole_X, whole_y).filter()
+    inputs = convert(whole_X), convert(whole_y)
+    copies = copy.deepcopy(inputs)
+    assert_close(model.fit(*inputs).filter(), expected)
+    assert all(map(np.array_equal, inputs, copies))
+
+
+@pytest.mark.parametrize(
+    ("bad_X", "bad_y", "message"),
+    [
+        (X.assign(w=X["w"].mask(X.index == "1971Q2", np.inf)), y, "'w', row 1971Q2: inf"),
+        (X.assign(w="n.a."), y, "'w', row 1970Q1: 'n.a.'"),
+        (X, 0 * y + 1, "y is constant"),
+        (X.assign(w=2.0), y, "'w' is constant, and fit_intercept=True"),
+        (X.assign(v=X["x"] - X["w"]), y, "'x', 'w', 'v' are collinear"),
+        (X.assign(z2=2 * X["z1"]), y, "'z1', 'z2' are collinear"),
+        (X.assign(z2=X["x"]), y, "fit an endogenous regressor exactly"),
+        (X.assign(w=np.nan), y, r"Every value of 'w' is missing"),
+        (X[:4], y[:4], "Too few rows"),
+        (X.drop(columns="z2"), y, "'z2', which is not a column"),
+        (X.rename(columns={"w": "intercept"}), y, "named 'intercept'"),
+        (X, Y_ALL[1:121], "X has 1970Q1 and y has 1970Q2"),
+        (X.iloc[[0, *range(119)]], y.to_numpy(), "Duplicate date 1970Q1"),
+    ],
+)
+def test_bad_input_names_its_cause(model, bad_X, bad_y, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(bad_X, bad_y)
+    assert not hasattr(model, "params_")
+
+
+def test_warnings_are_repeated_in_the_summary(model):
+    weak = X.assign(z1=np.cos(np.arange(120)), z2=np.cos(2 * np.arange(120)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.set_params(max_iter=1).fit(weak, y)
+    kinds = {type(item.message).__name__ for item in caught}
+    assert {"WeakInstrumentWarning", "ConvergenceWarning"} <= kinds
+    assert model.summary().warnings == [str(item.message) for item in caught]
+    assert {item.filename for item in caught} == {__file__}
+    assert not model.converged_
+
+
+def test_warm_start_reaches_the_same_fit(model, fitted):
+    warm = fitted.set_params(warm_start=True).fit(X_ALL[:124], Y_ALL[:124])
+    assert_close(warm.filter(), model.fit(X_ALL[:124], Y_ALL[:124]).filter(), 1e-3)

@@ -1,0 +1,20 @@
+"""scikit-learn-style estimators for economic relationships that change over time."""
+
+from tvpest import datasets, exceptions, model_selection, plotting
+from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.summary import Summary
+from tvpest.gmm import GaMMRegressor
+from tvpest.iv import IVScoreFilter
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GaMMRegressor",
+    "IVScoreFilter",
+    "Summary",
+    "TestResult",
+    "datasets",
+    "exceptions",
+    "model_selection",
+    "plotting",
+]

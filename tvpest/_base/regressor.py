@@ -1,0 +1,431 @@
+"""Predicting, forecasting, scoring and updating, on top of one filter."""
+
+from abc import ABCMeta, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.estimator import Estimator
+from tvpest._checks import check_flag, check_integer, check_level, check_size, warn
+from tvpest._data.calendar import infer_calendar
+from tvpest._data.columns import Roles, assign_roles
+from tvpest._data.dates import show
+from tvpest._data.design import Design, check_estimable
+from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
+from tvpest._data.sample import Placement, Sample, first_steps, spread
+from tvpest._storage import stored
+from tvpest._typing import Data, Floats, State
+from tvpest.exceptions import DataWarning, LookAheadWarning
+
+
+class FilterPass(NamedTuple):
+    """A filter's output, with one row per period."""
+
+    path: Floats  #: what ``filter`` shows
+    coef: Floats  #: the coefficients of `Design.X`, predicted from earlier periods
+    control: Floats  #: what the first-stage residuals add to the prediction
+    log_density: Floats
+    state: State  #: after the last period
+
+
+class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
+    """A regression that is a fit and a filter, and inherits the rest.
+
+    A subclass writes the abstract methods, and `_smooth` if it has a smoother. They see a
+    `Design`: plain arrays with one row per period, oldest first. It may have the arguments
+    ``endog``, ``instruments`` and ``fit_intercept``, which are applied here.
+    """
+
+    _roles = stored(Roles)
+    _state: State
+
+    __metadata_request__fit: ClassVar[dict] = {"Z": True}
+    __metadata_request__score: ClassVar[dict] = {"Z": True}
+
+    @abstractmethod
+    def _check_params(self) -> None:
+        """Raise a ValueError for a bad constructor argument."""
+
+    @abstractmethod
+    def _estimate(self, design: Design, previous: Self | None) -> None:
+        """Set the estimates, `converged_` and `n_iter_`. The first and last rows are complete.
+
+        `previous` is the last fit to the same columns, if a warm start was asked for.
+        """
+
+    @abstractmethod
+    def _initial_state(self) -> State:
+        """The state before any row."""
+
+    @abstractmethod
+    def _filter(self, design: Design, state: State) -> FilterPass:
+        """Run from `state`, without changing it. Incomplete rows bring no update."""
+
+    @abstractmethod
+    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
+        """Lower and upper bounds for the periods that follow the sample."""
+
+    def _path_names(self) -> list[str]:
+        return self._roles.coef_names
+
+    def fit(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_periods, n_columns) or None
+            Regressors and instruments, one row per period. Without regressors, call
+            ``fit(None, y)`` or ``fit(y)``.
+        y : array-like of shape (n_periods,)
+            The outcome.
+        Z : array-like of shape (n_periods, n_instruments), optional
+            Instruments that are not columns of `X`.
+
+        Returns
+        -------
+        self
+        """
+        self._check_params()
+        settings = self.get_params(deep=False)
+        intercept = settings.get("fit_intercept", True)
+        check_flag("fit_intercept", intercept)
+        inputs, rows = read_fit_rows(X, y, Z, type(self).__name__)
+        roles = assign_roles(
+            inputs.X,
+            inputs.Z,
+            endog=settings.get("endog"),
+            instruments=settings.get("instruments"),
+            intercept=bool(intercept),
+        )
+        calendar = infer_calendar(rows.dates)
+        steps = first_steps(calendar, rows)
+
+        draft = self._draft()
+        draft._roles = roles
+        draft._sample = Sample(calendar._asdict(), blocks=[])
+        draft._set_features(inputs.X)
+        design = draft._design(rows, steps)
+        check_estimable(design, roles.coef_names, roles.instrument_names, roles.intercept)
+        if 2 * len(steps) < len(design.y):
+            draft._warn(
+                f"The dates were read as one row per {calendar.unit}, and {len(steps)} of "
+                f"{len(design.y)} periods have one. The rest count as missing. Drop the dates "
+                "to count rows as consecutive.",
+                DataWarning,
+            )
+        draft.n_obs_ = draft._n_obs_fitted = design.n_obs
+        draft._y_variance = float(design.y[design.observed].var())
+        is_warm = settings.get("warm_start") and getattr(self, "_roles", None) == roles
+        draft._estimate(design.trimmed(), self if is_warm else None)
+        draft._absorb(rows, steps, design, draft._initial_state())
+        self._adopt(draft)
+        return self
+
+    def update(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
+        """Move the filter over new rows, with the parameters fixed.
+
+        This extends the path, `fitted_values_`, `residuals_` and `n_obs_`, and moves `coef_`.
+        It takes time in proportion to the new rows, and refuses rows already seen.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`.
+
+        Returns
+        -------
+        self
+        """
+        rows = self._read(X, y, Z)
+        sample = self._sample
+        placement = sample.place(rows)
+        if not placement.resumes:
+            raise ValueError(
+                "update takes only new rows, and these were already seen: "
+                + (
+                    f"they start at {show(rows.dates.min())}, and the sample runs to "
+                    f"{show(sample.last_date)}."
+                    if rows.dates is not None and sample.is_dated
+                    else "they begin with the training sample."
+                )
+            )
+        design = self._design(rows, placement.steps)
+        self._absorb(rows, placement.steps, design, self._state)
+        self.n_obs_ += design.n_obs
+        return self
+
+    def predict(self, X: Data) -> Floats:
+        """Forecast without seeing new outcomes.
+
+        New row i is i + 1 periods past the sample, and training rows get their one-step-ahead
+        fitted values. The prediction is the structural ``X @ coef``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_columns)
+            Instrument columns may be empty, or left out of a frame.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,)
+            NaN, with a warning, where a regressor is missing.
+        """
+        if X is None:
+            check_is_fitted(self)
+            raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
+        rows = self._read(X, outcomes=False)
+        return self._predict(rows, self._sample.place(rows))
+
+    def forecast(self, steps: int, X: Data = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The forecasts of `predict`, with dates and intervals.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods to forecast.
+        X : array-like of shape (steps, n_columns), optional
+            The regressors in those periods, if the model has any.
+        level : float, default=0.95
+            The coverage probability. The intervals take the parameters as known.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``mean``, ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        check_integer("steps", steps, 1)
+        check_level(level)
+        check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
+        rows, offsets = self._future_rows(steps, X)
+        mean = self._predict(rows, Placement(offsets, resumes=True, is_sample=False))
+        design = self._design(rows._replace(y=None), offsets)
+        lower, upper = self._forecast_bounds(design, spread(mean, offsets), level)
+        return pd.DataFrame(
+            {"mean": mean, "lower": lower[offsets], "upper": upper[offsets]},
+            index=self._sample.dates_at(rows),
+        )
+
+    def filter(
+        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """The time-varying quantities at the fitted parameters. No row uses a later one.
+
+        Parameters
+        ----------
+        X, y, Z : optional
+            As in `fit`. With none of them, the training path.
+        resume : "auto" or bool, default="auto"
+            True continues from the end of the sample, and False starts from the initial state.
+            By default the rows' dates decide.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per input row.
+        """
+        check_is_fitted(self)
+        if not (isinstance(resume, str) and resume == "auto"):
+            check_flag("resume (if not 'auto')", resume)
+            resume = bool(resume)
+        if X is None and y is None and Z is None:
+            return self._frame(self._sample.column("path"), self._sample.labels())
+        rows, placement, _, result = self._run(X, y, Z, resume)
+        return self._frame(result.path[placement.steps], self._sample.labels_for(rows, placement))
+
+    @available_if(lambda self: hasattr(self, "_smooth"))
+    def smooth(self, X: Data = None, y: Data = None, *, Z: Data = None) -> pd.DataFrame:
+        """The columns of `filter`, given all of the rows. The arguments are as there."""
+        check_is_fitted(self)
+        sample = self._sample
+        if X is None and y is None and Z is None:
+            rows, placement = sample.rows()
+        else:
+            rows = self._read(X, y, Z)
+            placement = sample.place(rows)
+        path = self._smooth(self._design(rows, placement.steps), self._start(placement))
+        return self._frame(path[placement.steps], sample.labels_for(rows, placement))
+
+    def predict_one_step(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
+        """One-step-ahead predictions, the filter moving through the rows.
+
+        With instruments they include the control term, unlike those of `predict`.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,)
+            NaN, with a warning, where a regressor or an instrument is missing.
+        """
+        rows, placement, design, result = self._run(X, y, Z)
+        predictions = (_structural(design, result) + result.control)[placement.steps]
+        _warn_of_gaps(predictions, rows, "a regressor or an instrument")
+        return predictions
+
+    def log_density(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
+        """One-step-ahead predictive log densities, centred on `predict_one_step`.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_rows,)
+            NaN where any value of the row is missing.
+        """
+        _, placement, design, result = self._run(X, y, Z, scoring=True)
+        return np.where(design.observed, result.log_density, np.nan)[placement.steps]
+
+    def score(
+        self, X: Data, y: Data = None, sample_weight: None = None, *, Z: Data = None
+    ) -> float:
+        """1 − the mean squared error of `predict_one_step` ÷ the variance of the training y.
+
+        It compares settings for fixed ``endog`` and ``instruments``. It cannot choose those:
+        an invalid instrument can outscore a valid one.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`. Incomplete rows are skipped.
+        sample_weight : None
+            Weights are not supported.
+
+        Returns
+        -------
+        float
+        """
+        if sample_weight is not None:
+            raise ValueError("sample_weight must be None: rows are periods, and count equally.")
+        _, _, design, result = self._run(X, y, Z, scoring=True)
+        errors = (design.y - _structural(design, result) - result.control)[design.observed]
+        if not errors.size:
+            warn("Every row has a missing value, so the score is set to 0.", DataWarning)
+            return 0.0
+        return float(1 - np.mean(errors**2) / self._y_variance)
+
+    @property
+    def fitted_values_(self) -> pd.Series:
+        """One-step-ahead structural predictions of the rows seen."""
+        check_is_fitted(self)
+        return pd.Series(self._sample.column("fitted"), self._sample.labels(), name="fitted")
+
+    @property
+    def residuals_(self) -> pd.Series:
+        """The outcomes less `fitted_values_`."""
+        return (-self.fitted_values_ + self._sample.column("y")).rename("residual")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _read(self, X: Data, y: Data = None, Z: Data = None, *, outcomes: bool = True) -> Rows:
+        check_is_fitted(self)
+        return read_new_rows(X, y, Z, self._roles, self._check_features, outcomes=outcomes)
+
+    def _future_rows(self, steps: int, X: Data) -> tuple[Rows, np.ndarray]:
+        """The rows to forecast, and how many periods lie between the sample and each."""
+        roles, sample = self._roles, self._sample
+        if X is None:
+            if roles.regressors:
+                raise ValueError(
+                    f"The model has regressors: pass X with their values in the {steps} periods."
+                )
+            return Rows(np.empty((steps, len(roles.names))), None, None, None), np.arange(steps)
+        rows = self._read(X, outcomes=False)
+        if len(rows.values) != steps:
+            raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")
+        by_date = rows.dates is not None and sample.is_dated
+        placement = sample.place(rows, "auto" if by_date or sample.reordered else True)
+        if not placement.resumes:
+            raise ValueError(
+                f"X must be dated after the sample, which ends at {show(sample.last_date)}. "
+                "For rows within it, use predict."
+            )
+        return rows, placement.steps
+
+    def _design(self, rows: Rows, steps: np.ndarray) -> Design:
+        y = np.full(len(steps), np.nan) if rows.y is None else rows.y
+        return self._roles.design(spread(rows.values, steps), spread(y, steps))
+
+    def _start(self, placement: Placement) -> State:
+        return self._state if placement.resumes else self._initial_state()
+
+    def _checked_filter(self, design: Design, state: State) -> FilterPass:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = self._filter(design, state)
+        if not (np.abs(result.coef) < 1e150).all():
+            raise ValueError(
+                "The filter diverges on these rows. Are they in the units of the training data?"
+            )
+        return result
+
+    def _run(
+        self, X: Data, y: Data, Z: Data, resume: bool | str = "auto", *, scoring: bool = False
+    ) -> tuple[Rows, Placement, Design, FilterPass]:
+        rows = self._read(X, y, Z)
+        placement = self._sample.place(rows, resume)
+        if scoring and not placement.resumes and not placement.is_sample:
+            warn(
+                "These rows do not come after the training rows, as happens under KFold, so "
+                "this is no test of forecasts. Sort oldest first and use TimeSeriesSplit.",
+                LookAheadWarning,
+            )
+        design = self._design(rows, placement.steps)
+        return rows, placement, design, self._checked_filter(design, self._start(placement))
+
+    def _predict(self, rows: Rows, placement: Placement) -> Floats:
+        sample = self._sample
+        given, steps = rows._replace(y=None), placement.steps
+        if not placement.resumes:
+            # The coefficients are those that the sample's own outcomes led to.
+            steps = np.maximum(sample.periods_of(rows, placement), 0)
+            given, all_steps = sample.rows_through(given, steps)
+        else:
+            all_steps = steps
+        coef = self._checked_filter(self._design(given, all_steps), self._start(placement)).coef
+        regressors = self._roles.design(rows.values, np.zeros(len(steps))).X
+        predictions = np.einsum("ij,ij->i", regressors, coef[steps])
+        _warn_of_gaps(predictions, rows, "a regressor")
+        return predictions
+
+    def _absorb(self, rows: Rows, steps: np.ndarray, design: Design, state: State) -> None:
+        """Filter the rows and add them to the sample. Nothing is changed if that fails."""
+        roles = self._roles
+        result = self._checked_filter(design, state)
+        blank = roles.design(np.full((1, len(roles.names)), np.nan), np.full(1, np.nan))
+        coef = self._checked_filter(blank, result.state).coef[0]
+        fitted = _structural(design, result)
+        sample = self._sample.extended(rows, steps, path=result.path[steps], fitted=fitted[steps])
+        self._sample, self._state = sample, result.state
+        self.intercept_ = float(coef[0]) if roles.intercept else 0.0
+        self.coef_ = coef[int(roles.intercept) :].copy()
+
+    def _frame(self, path: Floats, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(path, index=index, columns=self._path_names())
+
+
+def _structural(design: Design, result: FilterPass) -> Floats:
+    return np.einsum("ij,ij->i", design.X, result.coef)
+
+
+def _warn_of_gaps(predictions: Floats, rows: Rows, cause: str) -> None:
+    gaps = np.flatnonzero(np.isnan(predictions))
+    if gaps.size:
+        first = gaps[0] if rows.labels is None else show(rows.labels[gaps[0]])
+        warn(
+            f"{gaps.size} of {len(predictions)} predictions are NaN because {cause} is missing "
+            f"(first at row {first}).",
+            DataWarning,
+        )

@@ -1,0 +1,207 @@
+"""What regressions share whose coefficients move in response to their own past errors."""
+
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tvpest._base.estimator import Report
+from tvpest._base.regressor import FilterPass, FilterRegressor
+from tvpest._checks import check_flag, check_integer, quote
+from tvpest._data.design import Design
+from tvpest._inference import student
+from tvpest._inference.covariance import check_hac_lags, long_run_covariance, resolve_lags
+from tvpest._inference.dynamics import count_idle, drift_variance
+from tvpest._inference.instruments import (
+    WEAK_F,
+    Units,
+    controls,
+    first_stage_tests,
+    fit_first_stage,
+    measure_units,
+    regress,
+)
+from tvpest._inference.optimize import Optimum
+from tvpest._storage import stored
+from tvpest._typing import Bools, ColumnSpec, Floats, State
+from tvpest.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    InvertibilityWarning,
+    WeakInstrumentWarning,
+)
+
+#: Errors below this share of y's standard deviation are rounding.
+LEAST_SCALE = 1e-8
+
+
+class Equation(NamedTuple):
+    """A fitted regression, in the scaled units."""
+
+    moving: list[int]  #: the columns of `Design.X` whose coefficients may move
+    mean: Floats  #: of every coefficient
+    gain: Floats  #: lags × moving coefficients
+    persistence: Floats  #: lags × moving coefficients
+    step_cov: Floats  #: of the steps that the gain multiplies
+    first_stage: Floats
+    control: Floats  #: the coefficients of the first-stage residuals
+    control_variance: float  #: of what those add to y
+    scale: float  #: of the error that is left
+    tail: float = 0.0  #: 1 ÷ its degrees of freedom
+
+
+class ScoreDrivenRegressor(FilterRegressor):
+    """A subclass sees columns divided by their scale, with incomplete rows all zero."""
+
+    time_varying: ColumnSpec
+    hac_lags: int | str
+    max_iter: int
+    warm_start: bool
+    lyapunov_exponent_: float
+    _units = stored(Units)
+    _equation = stored(Equation)
+
+    @abstractmethod
+    def _default_moving(self, design: Design) -> list[int]:
+        """What ``time_varying=None`` stands for."""
+
+    @abstractmethod
+    def _fit_equation(
+        self, design: Design, first_stage: Floats, moving: list[int], previous: Self | None
+    ) -> None:
+        """Set `_equation` and the estimates."""
+
+    @abstractmethod
+    def _move(self, design: Design, state: State) -> tuple[Floats, State]:
+        """The moving coefficients' deviations from their means, and the state after them."""
+
+    def _check_params(self) -> None:
+        check_hac_lags(self.hac_lags)
+        check_integer("max_iter", self.max_iter, 1)
+        check_flag("warm_start", self.warm_start)
+
+    def _estimate(self, design: Design, previous: Self | None) -> None:
+        if self.time_varying is None:
+            moving = self._default_moving(design)
+        else:
+            moving = self._roles.select("time_varying", self.time_varying)
+        self._units = measure_units(design)
+        design = self._units.divide(design).zero_filled()
+        first_stage = fit_first_stage(design)
+        self.first_stage_tests_ = first_stage_tests(design, first_stage, self._roles.endog_names)
+        for name, test in self.first_stage_tests_.items():
+            if test.statistic < WEAK_F:
+                self._warn(
+                    f"The instruments for {name!r} are weak: the first-stage F is "
+                    f"{test.statistic:.2f}, below {WEAK_F:g}. The estimates may be biased, and "
+                    "their intervals and tests are unreliable.",
+                    WeakInstrumentWarning,
+                )
+        self._fit_equation(design, first_stage, moving, previous)
+
+    def _can_move(self, design: Design, first_stage: Floats, n_dynamic: int) -> bool:
+        """Whether the sample leaves anything from which to estimate `n_dynamic` parameters."""
+        static = np.hstack([design.X, controls(design, first_stage)])
+        errors = design.y - static @ regress(static, design.y)
+        n_params = static.shape[1] + n_dynamic + 1
+        if np.sqrt(errors @ errors / design.n_obs) <= LEAST_SCALE:
+            cause = "The regressors fit y exactly"
+        elif n_dynamic and design.n_obs <= n_params:
+            cause = f"{design.n_obs} complete rows are too few for {n_params} parameters"
+        else:
+            return n_dynamic > 0
+        self._warn(f"{cause}, so the coefficients are held constant.", IdentificationWarning)
+        return False
+
+    def _set_optimum(self, optimum: Optimum, still: list[str], at_edge: list[str]) -> None:
+        """`still` are coefficients with no gain, and `at_edge` other parameters on a bound."""
+        self.converged_, self.n_iter_ = optimum.converged, optimum.n_iter
+        if optimum.blocked:
+            self._warn(
+                "The fit stopped at the edge of invertibility: the data pull toward a filter "
+                "that would not forget its starting value. Look for outliers in the regressors, "
+                "or let fewer coefficients vary.",
+                InvertibilityWarning,
+            )
+        elif not optimum.converged:
+            advice = "Raise max_iter" if optimum.n_iter == self.max_iter else "Try a smaller model"
+            self._warn(
+                f"The optimiser did not converge in {optimum.n_iter} iterations. {advice}.",
+                ConvergenceWarning,
+            )
+        if still:
+            self._warn(
+                f"No time variation found in {quote(still)}: the gain is zero. The persistence is "
+                "then unidentified, and neither has a standard error.",
+                BoundaryWarning,
+            )
+        if at_edge:
+            self._warn(
+                "On the boundary of the allowed range, and so without a standard error: "
+                + ", ".join(f"{name} = {self.params_[name]:.4g}" for name in at_edge)
+                + ".",
+                BoundaryWarning,
+            )
+
+    def _set_inference(
+        self, names: list[str], values: Floats, influence: Floats, estimated: Bools, lags: int | str
+    ) -> None:
+        """Set the estimates, given each row's influence on them in the user's units."""
+        known = estimated & np.isfinite(influence).all(axis=0)
+        if lost := [name for name, flag in zip(names, estimated & ~known, strict=True) if flag]:
+            self._warn(
+                f"The criterion is flat at the estimates, so {quote(lost)} have no standard error.",
+                IdentificationWarning,
+            )
+        self.hac_lags_ = int(resolve_lags(lags, influence[:, known]))
+        cov = np.full((len(names), len(names)), np.nan)
+        cov[np.ix_(known, known)] = long_run_covariance(influence[:, known], self.hac_lags_)
+        self._set_estimates(names, values, cov)
+
+    def _filter(self, design: Design, state: State) -> FilterPass:
+        units, equation = self._units, self._equation
+        design = units.divide(design)
+        deviations, after = self._move(design.zero_filled(), state)
+        after["idle"] = count_idle(design.observed, state["idle"])
+        coef = np.tile(equation.mean, (len(design.y), 1))
+        coef[:, equation.moving] += deviations
+        control = controls(design, equation.first_stage) @ equation.control
+        errors = design.y - np.einsum("ij,ij->i", design.X, coef) - control
+        log_density = student.log_density(errors * units.y, equation.scale * units.y, equation.tail)
+        coef *= units.coef
+        return FilterPass(coef, coef, control * units.y, log_density, after)
+
+    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
+        """The forecast is structural, so the control term is part of its error."""
+        units, equation = self._units, self._equation
+        drift = drift_variance(
+            np.nan_to_num(units.divide(design).X[:, equation.moving]),
+            equation.gain,
+            equation.persistence,
+            equation.step_cov,
+            self._state["idle"],
+        )
+        variance = equation.control_variance + drift
+        margin = units.y * student.half_width(level, equation.scale, equation.tail, variance)
+        return mean - margin, mean + margin
+
+    def _moving_names(self) -> list[str]:
+        names = self._roles.coef_names
+        return [names[j] for j in self._equation.moving]
+
+    def _report(self) -> Report:
+        roles, moving = self._roles, self._moving_names()
+        facts = {"Time-varying": ", ".join(moving) or "none"}
+        if roles.endog:
+            facts["Endogenous"] = ", ".join(roles.endog_names)
+            facts["Instruments"] = ", ".join(roles.names[i] for i in roles.instruments)
+        facts["Standard errors"] = f"sandwich, HAC (Bartlett, lag {self.hac_lags_})"
+        notes = []
+        if self._equation.gain.any():
+            facts["Lyapunov exponent"] = f"{self.lyapunov_exponent_:.4f} (invertible if negative)"
+            notes.append(
+                "A moving coefficient and persistent errors are hard to tell apart. Check that "
+                "the movement survives adding a lag of y as a regressor."
+            )
+        return Report(facts, list(self.first_stage_tests_.values()), notes)

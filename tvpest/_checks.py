@@ -1,0 +1,68 @@
+"""Checks of users' arguments, and warnings that point at the user's line."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+#: No single working array may be larger than this.
+MAX_BYTES = 2 * 1024**3
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {quote(choices)}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if not is_integer(value) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    if not is_number(level) or not 0 < level < 1:
+        raise ValueError(
+            f"level is a coverage probability between 0 and 1, such as 0.95; got {level!r}."
+        )
+
+
+def check_size(n_numbers: int, what: str) -> None:
+    """Refuse a job that needs an array of `n_numbers` floats, if that is too large."""
+    if 8 * n_numbers > MAX_BYTES:
+        raise ValueError(
+            f"{what} would need {8 * n_numbers / 1024**3:,.1f} GiB, "
+            f"and the limit is {MAX_BYTES // 1024**3} GiB."
+        )
+
+
+def quote(names: Sequence[Any], most: int = 12) -> str:
+    """Names for a message: ``'a', 'b', 'c'``."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

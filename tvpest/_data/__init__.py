@@ -1,0 +1,1 @@
+"""Users' input, turned into float arrays, dates and column roles."""

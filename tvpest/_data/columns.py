@@ -1,0 +1,138 @@
+"""The role of each column: regressor, endogenous regressor or instrument."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpest._checks import is_integer, quote
+from tvpest._data.cells import Table, check_unique
+from tvpest._data.design import Design
+from tvpest._typing import ColumnSpec, Floats
+
+INTERCEPT = "intercept"
+COLUMN_ROUTE = (
+    "Instruments are safest as columns of X, named in instruments=, because columns survive "
+    "every splitter, scorer and pipeline."
+)
+
+
+class Roles(NamedTuple):
+    """Positions refer to `names`, the columns of ``X`` followed by those of ``Z``."""
+
+    names: list[str]
+    n_features: int  #: how many of them belong to X
+    regressors: list[int]
+    endog: list[int]
+    instruments: list[int]  #: the excluded instruments
+    intercept: bool
+
+    @property
+    def coef_names(self) -> list[str]:
+        """The columns of `Design.X`."""
+        return [INTERCEPT] * self.intercept + [self.names[i] for i in self.regressors]
+
+    @property
+    def endog_names(self) -> list[str]:
+        return [self.names[i] for i in self.endog]
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """The columns of `Design.Z`."""
+        return [INTERCEPT] * self.intercept + [self.names[i] for i in self._exogenous]
+
+    @property
+    def _exogenous(self) -> list[int]:
+        return [i for i in self.regressors if i not in self.endog] + self.instruments
+
+    def design(self, values: Floats, y: Floats) -> Design:
+        ones = np.ones((len(y), int(self.intercept)))
+        return Design(
+            y=y,
+            X=np.ascontiguousarray(np.hstack([ones, values[:, self.regressors]])),
+            Z=np.ascontiguousarray(np.hstack([ones, values[:, self._exogenous]])),
+            endog=[self.intercept + self.regressors.index(i) for i in self.endog],
+            observed=~(np.isnan(y) | np.isnan(values).any(axis=1)),
+        )
+
+    def select(self, argument: str, spec: ColumnSpec) -> list[int]:
+        """The columns of `Design.X` that an argument such as ``time_varying`` lists."""
+        items, coef_names = _as_list(argument, spec), self.coef_names
+        if INTERCEPT in items and not self.intercept:
+            raise ValueError(f"{argument} lists {INTERCEPT!r}, but fit_intercept is False.")
+        columns = [item for item in items if item != INTERCEPT]
+        names = [self.names[i] for i in _locate(argument, columns, self.names[: self.n_features])]
+        if strays := [name for name in names if name not in coef_names]:
+            raise ValueError(
+                f"{argument} lists {quote(strays)}, but an instrument has no coefficient."
+            )
+        return [j for j, name in enumerate(coef_names) if name in names or name in items]
+
+
+def assign_roles(
+    X: Table | None, Z: Table | None, *, endog: ColumnSpec, instruments: ColumnSpec, intercept: bool
+) -> Roles:
+    x_names, z_names = _names(X, "x"), _names(Z, "z")
+    check_unique(x_names + z_names, "X and Z both have a column named")
+    excluded = _locate("instruments", _as_list("instruments", instruments), x_names)
+    regressors = [i for i in range(len(x_names)) if i not in excluded]
+    excluded += range(len(x_names), len(x_names) + len(z_names))
+    endogenous = _locate("endog", _as_list("endog", endog), x_names)
+    if excluded and endog is None:
+        endogenous = list(regressors)
+    roles = Roles(x_names + z_names, len(x_names), regressors, endogenous, excluded, intercept)
+
+    if both := [x_names[i] for i in endogenous if i in excluded]:
+        raise ValueError(f"{quote(both)} cannot be listed in both endog and instruments.")
+    if INTERCEPT in (x_names[i] for i in regressors):
+        raise ValueError(
+            f"A regressor is named {INTERCEPT!r}, as a column of the results is. "
+            "Rename it, or drop it and use fit_intercept=True."
+        )
+    if excluded and not endogenous:
+        raise ValueError("There are instruments but no endogenous regressor for them to serve.")
+    if not roles.coef_names:
+        raise ValueError("There is nothing to estimate: no regressors, and fit_intercept=False.")
+    if len(excluded) < len(endogenous):
+        raise ValueError(
+            f"Too few instruments: {len(excluded)} for the {len(endogenous)} endogenous "
+            f"regressor(s) {quote(roles.endog_names)}, and each needs one. {COLUMN_ROUTE}"
+        )
+    return roles
+
+
+def _names(table: Table | None, prefix: str) -> list[str]:
+    if table is None:
+        return []
+    return table.names or [f"{prefix}{i}" for i in range(table.values.shape[1])]
+
+
+def _as_list(argument: str, spec: Any) -> list[Any]:
+    if spec is None:
+        return []
+    items = list(spec) if isinstance(spec, Iterable) and not isinstance(spec, str) else [spec]
+    if not all(isinstance(item, str) or is_integer(item) for item in items):
+        raise ValueError(f"{argument} must list column labels or positions; got {spec!r}.")
+    return items
+
+
+def _locate(argument: str, items: list[Any], names: list[str]) -> list[int]:
+    """Sorted positions of the listed columns."""
+    positions: list[int] = []
+    for item in items:
+        if isinstance(item, str) and item not in names:
+            unnamed = names == [f"x{i}" for i in range(len(names))]
+            hint = (
+                "X has no column names: pass a DataFrame or use positions, and in a pipeline "
+                'call set_output(transform="pandas").'
+                if unnamed
+                else f"Its columns are {quote(names)}."
+            )
+            raise ValueError(f"{argument} lists {item!r}, which is not a column of X. {hint}")
+        if not isinstance(item, str) and not -len(names) <= item < len(names):
+            raise ValueError(f"{argument} lists position {item}, but X has {len(names)} columns.")
+        position = names.index(item) if isinstance(item, str) else int(item) % len(names)
+        if position in positions:
+            raise ValueError(f"{argument} lists {names[position]!r} twice.")
+        positions.append(position)
+    return sorted(positions)

@@ -1,0 +1,155 @@
+"""``X``, ``y`` and ``Z`` read together, as rows that share their labels."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import DataConversionWarning
+
+from tvpest._checks import quote, warn
+from tvpest._data.cells import Table, read_table
+from tvpest._data.columns import COLUMN_ROUTE, Roles
+from tvpest._data.dates import shared_dates
+from tvpest._typing import Data, Floats
+
+
+class Inputs(NamedTuple):
+    X: Table | None
+    y: Table | None
+    Z: Table | None
+
+
+class Rows(NamedTuple):
+    """Validated rows, in the order of the input."""
+
+    values: Floats  #: the columns of X, then those of Z
+    y: Floats | None
+    labels: pd.Index | None
+    dates: pd.Index | None
+
+
+def read_fit_rows(X: Data, y: Data, Z: Data, estimator: str) -> tuple[Inputs, Rows]:
+    inputs = _read_inputs(X, y, Z, lone_series=True)
+    if inputs.y is None:
+        raise ValueError(
+            f"{estimator} requires y to be passed, but the target y is None. "
+            "A series without regressors must have one dimension."
+        )
+    if inputs.X is not None and inputs.X.values.shape[1] == 0:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={inputs.X.values.shape}) while a minimum of 1 is "
+            "required. Without regressors, pass X=None."
+        )
+    return inputs, _join(inputs, fitting=True)
+
+
+def read_new_rows(
+    X: Data,
+    y: Data,
+    Z: Data,
+    roles: Roles,
+    check_features: Callable[[Table], None],
+    *,
+    outcomes: bool,
+) -> Rows:
+    """Rows for a fitted estimator. Without `outcomes`, only the regressors are required."""
+    inputs = _read_inputs(X, y, Z, lone_series=roles.n_features == 0)
+    if inputs.X is None and roles.n_features:
+        raise ValueError(f"X is required: the model was fitted with {roles.n_features} columns.")
+    if inputs.X is not None:
+        table = inputs.X if outcomes else _pad_instruments(inputs.X, roles)
+        check_features(table)
+        inputs = inputs._replace(X=table)
+    z_names = roles.names[roles.n_features :]
+    if not outcomes:
+        rows = _join(inputs)
+        empty = np.full((len(rows.values), len(z_names)), np.nan)
+        return rows._replace(values=np.hstack([rows.values, empty]))
+    if inputs.y is None:
+        raise ValueError("y is required to move the filter. To forecast, use predict or forecast.")
+    _check_instruments(inputs.Z, z_names)
+    return _join(inputs)
+
+
+def read_series_pair(named: dict[str, Data]) -> Floats:
+    """Two series of the same periods as the columns of one array, in time order."""
+    tables = {role: read_table(data, role) for role, data in named.items()}
+    if any(table.values.shape[1] != 1 for table in tables.values()):
+        raise ValueError(f"{' and '.join(named)} must each be one series.")
+    _, dates = _shared_rows(tables, fitting=False)
+    values = np.hstack([table.values for table in tables.values()])
+    return values if dates is None else values[dates.argsort()]
+
+
+def _pad_instruments(X: Table, roles: Roles) -> Table:
+    """A frame that leaves out only instruments, with empty columns in their place."""
+    names = roles.names[: roles.n_features]
+    if X.names is None or X.names == names:
+        return X
+    kept = [i for i, name in enumerate(names) if i in roles.regressors or name in X.names]
+    if [names[i] for i in kept] != X.names:
+        return X
+    values = np.full((len(X.values), len(names)), np.nan)
+    values[:, kept] = X.values
+    return X._replace(values=values, names=names)
+
+
+def _check_instruments(Z: Table | None, names: list[str]) -> None:
+    n_given = 0 if Z is None else Z.values.shape[1]
+    if n_given != len(names):
+        raise ValueError(
+            f"Z has {n_given} column(s) here, and had {len(names)} in fit. {COLUMN_ROUTE}"
+        )
+    was_named = names != [f"z{i}" for i in range(len(names))]
+    if Z is not None and Z.names is not None and was_named and Z.names != names:
+        raise ValueError(f"Z has the columns {quote(Z.names)}, and had {quote(names)} in fit.")
+
+
+def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool) -> Inputs:
+    """Read each input. With `lone_series`, a one-dimensional `X` on its own is the outcome."""
+    outcome = None if y is None else read_table(y, "y")
+    regressors = None if X is None else read_table(X, "X")
+    if regressors is not None and regressors.is_vector:
+        if not lone_series or outcome is not None:
+            raise ValueError(
+                "X must have two dimensions, with one column per variable. Reshape your data "
+                "with X.to_frame() for a Series, or X.reshape(-1, 1) for an array."
+            )
+        regressors, outcome = None, regressors
+    if outcome is not None and not outcome.is_vector:
+        if outcome.values.shape[1] != 1:
+            raise ValueError(f"y should be a 1d array; got shape {outcome.values.shape}.")
+        warn(
+            "A column-vector y was passed when a 1d array was expected. It is read as one.",
+            DataConversionWarning,
+        )
+    return Inputs(regressors, outcome, None if Z is None else read_table(Z, "Z"))
+
+
+def _join(inputs: Inputs, *, fitting: bool = False) -> Rows:
+    """Put the inputs side by side."""
+    tables = {role: table for role, table in inputs._asdict().items() if table is not None}
+    labels, dates = _shared_rows(tables, fitting=fitting)
+    n_rows = len(next(iter(tables.values())).values)
+    blocks = [tables[role].values for role in ("X", "Z") if role in tables]
+    y = None if inputs.y is None else inputs.y.values[:, 0]
+    return Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates)
+
+
+def _shared_rows(tables: dict[str, Table], *, fitting: bool) -> tuple[pd.Index, pd.Index]:
+    """Check that the tables are the same rows, and return their labels and dates."""
+    labels, dates = shared_dates(
+        {role: table.labels for role, table in tables.items() if table.labels is not None},
+        fitting=fitting,
+    )
+    (first, n_rows), *others = ((role, len(table.values)) for role, table in tables.items())
+    for role, length in others:
+        if length != n_rows:
+            raise ValueError(
+                f"Inconsistent numbers of samples: {first} has {n_rows} rows and {role} has "
+                f"{length}." + (f" {COLUMN_ROUTE}" if role == "Z" else "")
+            )
+    if n_rows == 0:
+        raise ValueError(f"{first} has no rows (0 samples), and at least one is required.")
+    return labels, dates

@@ -1,0 +1,199 @@
+"""The rows that an estimator has seen, and where new rows stand in relation to them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tvpest._data.calendar import Calendar
+from tvpest._data.rows import Rows
+from tvpest._typing import Floats, Ints
+
+#: Rows in the order they were given: ``labels``, ``dates``, ``periods``, ``values``, ``y``,
+#: and whatever per-row results the estimator keeps.
+Block = dict[str, Any]
+
+
+class Placement(NamedTuple):
+    steps: Ints  #: each row's periods since the state that the filter starts from
+    resumes: bool  #: that state is the end of the sample, not the initial one
+    is_sample: bool  #: the rows begin with the fitted sample
+
+
+class Sample(NamedTuple):
+    """The rows of ``fit``, then those of each ``update``. It is never changed in place."""
+
+    frequency: dict[str, Any]  #: the fields of a `Calendar`
+    blocks: list[Block]
+    n_periods: int = 0
+    last_date: Any = None
+    reordered: bool = False  #: fit had to put its rows in time order
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(**self.frequency)
+
+    @property
+    def is_dated(self) -> bool:
+        return self.frequency["first"] is not None
+
+    def column(self, key: str) -> Any:
+        """One per-row array, over all rows."""
+        return np.concatenate([block[key] for block in self.blocks])
+
+    def labels(self) -> pd.Index:
+        return _join(self.blocks, ["labels", "dates"])["labels"]
+
+    def rows(self) -> tuple[Rows, Placement]:
+        """Every row seen, placed from the initial state."""
+        seen = _join(self.blocks, ["labels", "dates", "periods", "values", "y"])
+        rows = Rows(seen["values"], seen["y"], seen["labels"], seen["dates"])
+        return rows, Placement(seen["periods"], resumes=False, is_sample=True)
+
+    def fitted_rows(self) -> tuple[Rows, Ints]:
+        """The rows that ``fit`` saw, and their periods."""
+        block = self.blocks[0]
+        return Rows(block["values"], block["y"], block["labels"], block["dates"]), block["periods"]
+
+    def rows_through(self, rows: Rows, periods: Ints) -> tuple[Rows, Ints]:
+        """Every row seen, then those of `rows` that lie past the end, and their periods."""
+        later = periods >= self.n_periods
+        values = np.vstack([self.column("values"), rows.values[later]])
+        y = np.append(self.column("y"), np.full(np.count_nonzero(later), np.nan))
+        return Rows(values, y, None, None), np.append(self.column("periods"), periods[later])
+
+    def following(self, count: int) -> pd.Index:
+        dates = self.calendar.following(self.last_date, self.n_periods, count)
+        return dates.rename(self.blocks[0]["labels"].name) if self.is_dated else dates
+
+    def dates_at(self, rows: Rows) -> pd.Index:
+        """The dates of rows past the end: their own, or else the next on the calendar."""
+        return self.following(len(rows.values)) if rows.dates is None else rows.dates
+
+    def labels_for(self, rows: Rows, placement: Placement) -> pd.Index:
+        if rows.labels is not None:
+            return rows.labels
+        if placement.resumes and self.blocks:
+            return self.following(len(placement.steps))
+        return pd.RangeIndex(len(placement.steps))
+
+    def extended(self, rows: Rows, steps: Ints, **results: Floats) -> "Sample":
+        """The sample with `rows` added, `steps` periods past its end."""
+        dates = self.calendar.conform(self.dates_at(rows)) if self.is_dated else None
+        labels = self.labels_for(rows, Placement(steps, resumes=True, is_sample=False))
+        block = {"labels": _plain(labels), "dates": dates, "periods": self.n_periods + steps}
+        blocks = [*self.blocks, block | {"values": rows.values, "y": rows.y} | results]
+        # Merging neighbours of like size keeps blocks few, at a cost that does not grow with
+        # the sample. The first block stays apart: it is what fit saw.
+        while len(blocks) > 2 and len(blocks[-2]["y"]) <= 2 * len(blocks[-1]["y"]):
+            blocks[-2:] = [_join(blocks[-2:], list(blocks[-1]))]
+        return self._replace(
+            blocks=blocks,
+            n_periods=self.n_periods + int(steps.max()) + 1,
+            last_date=None if dates is None else dates[np.argmax(steps)],
+            reordered=self.reordered if self.blocks else bool((np.diff(steps) < 0).any()),
+        )
+
+    def place(self, rows: Rows, resume: bool | str = "auto") -> Placement:
+        """Apply the one rule on where rows stand. `resume` overrides it."""
+        if rows.dates is not None and self.is_dated:
+            return self._place_by_date(rows.dates, resume)
+        # Dates still order the rows when the sample has none to compare them with.
+        n_rows = len(rows.values)
+        ranks = np.arange(n_rows) if rows.dates is None else np.argsort(rows.dates.argsort())
+        if resume is not True and (periods := self._recognise(rows, ranks)) is not None:
+            return Placement(periods, resumes=False, is_sample=True)
+        if self.reordered and resume == "auto":
+            raise ValueError(
+                "These rows have no dates, and fit had to put its rows in time order, so their "
+                'order is unknown. In a pipeline, call set_output(transform="pandas") to keep '
+                "the dates; or sort the data oldest first."
+            )
+        return Placement(ranks, resumes=resume is not False, is_sample=False)
+
+    def periods_of(self, rows: Rows, placement: Placement) -> Ints:
+        """Each row's period on the sample's own time line; negative before its start."""
+        if placement.resumes:
+            return self.n_periods + placement.steps
+        if rows.dates is None or not self.is_dated:
+            return placement.steps
+        dates = self.calendar.conform(rows.dates)
+        if self.calendar.months:
+            return self.calendar.periods(dates)
+        inside = dates <= self.last_date
+        seen = _join(self.blocks, ["labels", "dates"])["dates"].sort_values()
+        past_the_end = self.n_periods + placement.steps - np.count_nonzero(inside)
+        return np.where(inside, seen.searchsorted(dates), past_the_end)
+
+    def _place_by_date(self, dates: pd.Index, resume: bool | str) -> Placement:
+        calendar = self.calendar
+        dates = calendar.conform(dates)
+        periods = calendar.periods(dates)
+        first = periods.min()
+        is_later = first >= self.n_periods if calendar.months else dates.min() > self.last_date
+        if is_later and resume is not False:
+            steps = periods - self.n_periods if calendar.months else periods
+            return Placement(steps, resumes=True, is_sample=False)
+        fitted = self.blocks[0]
+        ours, theirs = (fitted["periods"], periods) if calendar.months else (fitted["dates"], dates)
+        is_sample = np.array_equal(np.sort(ours), np.sort(theirs)[: len(ours)])
+        return Placement(periods - first, resumes=resume is True, is_sample=is_sample)
+
+    def _recognise(self, rows: Rows, ranks: Ints) -> Ints | None:
+        """The periods of undated rows, if they begin with the whole fitted sample."""
+        fitted = self.blocks[0]
+        n_fitted, n_rows = len(fitted["y"]), len(ranks)
+        if n_rows < n_fitted:
+            return None
+        if n_rows == n_fitted and _same(rows, np.arange(n_rows), fitted, np.arange(n_rows)):
+            return fitted["periods"]
+        if not _same(rows, np.argsort(ranks)[:n_fitted], fitted, np.argsort(fitted["periods"])):
+            return None
+        seen = np.sort(self.column("periods"))
+        return np.append(seen, self.n_periods + np.arange(n_rows - len(seen)))[ranks]
+
+
+def first_steps(calendar: Calendar, rows: Rows) -> Ints:
+    """The periods of the rows that a sample starts with."""
+    return np.arange(len(rows.values)) if rows.dates is None else calendar.periods(rows.dates)
+
+
+def spread(values: Floats, steps: Ints) -> Floats:
+    """One row per period, oldest first, with NaN for absent periods."""
+    spread_out = np.full((steps.max() + 1, *values.shape[1:]), np.nan)
+    spread_out[steps] = values
+    return spread_out
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Labels that can be unpickled without pyarrow, which backs pandas' text where installed."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.set_levels([_plain(level) for level in labels.levels])
+    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or isinstance(labels.dtype, np.dtype):
+        return labels
+    return labels.astype(object)
+
+
+def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
+    """Equal up to the rounding of a pipeline's transforms. Empty columns are not compared."""
+    y = np.full(len(ours), np.nan) if rows.y is None else rows.y[ours]
+    new = np.column_stack([rows.values[ours], y])
+    old = np.column_stack([block["values"], block["y"]])[theirs]
+    given = ~np.isnan(new).all(axis=0)
+    new, old = new[:, given], old[:, given]
+    tolerance = 1e-6 * (np.nanmax(old, axis=0) - np.nanmin(old, axis=0))
+    agree = (np.abs(new - old) <= tolerance) | (np.isnan(new) & np.isnan(old))
+    return bool(given.any() and agree.all())
+
+
+def _join(blocks: list[Block], keys: list[str]) -> Block:
+    joined = {}
+    for key in keys:
+        first, *rest = parts = [block[key] for block in blocks]
+        if isinstance(first, pd.Index):
+            joined[key] = _plain(first.append(rest)) if rest else first
+        else:
+            joined[key] = None if first is None else np.concatenate(parts)
+    if joined["dates"] is not None and len({block["labels"].dtype for block in blocks}) > 1:
+        joined["labels"] = joined["dates"]  # labels of mixed kinds would not sort or plot
+    return joined

@@ -1,0 +1,1 @@
+"""Optimisers, covariances, tests and reports that the estimators share."""

@@ -1,0 +1,60 @@
+"""The linear dynamics that score-driven coefficients follow (Creal et al. 2018, equation 9).
+
+    f[t+1] = mean + Σ_j persistence[j] (f[t+1-j] − mean) + Σ_i gain[i] s[t+1-i]
+
+`gain` and `persistence` have a row per lag and a column per moving coefficient.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tvpest._kernels.dynamics import respond
+from tvpest._typing import Bools, Floats
+
+_START_GAINS = (0.003, 0.02, 0.1, 0.35)
+_START_PERSISTENCES = (0.98, 0.85, 0.4)
+
+
+def max_persistence(n_periods: int) -> float:
+    """With a memory longer than the sample, the long-run mean would be unidentified."""
+    return 1 - 1 / n_periods
+
+
+def grid_starts(
+    point: Callable[[float, float], Floats],
+    value: Callable[[Floats], float],
+    *,
+    persistent: bool = True,
+) -> list[Floats]:
+    """For each persistence, the ``point(gain, persistence)`` with the best gain on a grid.
+
+    Slow drift and short bursts are often separate optima, so each gets a start of its own.
+    """
+    persistences = _START_PERSISTENCES if persistent else (0.0,)
+    return [min((point(gain, b) for gain in _START_GAINS), key=value) for b in persistences]
+
+
+def impulse_response(gain: Floats, persistence: Floats, length: int) -> Floats:
+    """Row h is how far a unit step has moved the coefficients h + 1 periods later."""
+    impulse = np.zeros((length + 1, gain.shape[1]))
+    impulse[0] = 1
+    return respond(impulse, gain, persistence)[1:]
+
+
+def drift_variance(
+    X: Floats, gain: Floats, persistence: Floats, step_cov: Floats, n_idle: int
+) -> Floats:
+    """The variance that steps not yet seen add to ``X[h] @ f``, h + 1 periods past the sample.
+
+    The last `n_idle` periods of the sample were missing, so their steps are unseen too.
+    """
+    response = impulse_response(gain, persistence, n_idle + len(X))
+    added = response[:, :, None] * response[:, None, :] * step_cov
+    cov = (np.cumsum(added, axis=0) - added)[n_idle:]
+    return np.einsum("hi,hij,hj->h", X, cov, X)
+
+
+def count_idle(observed: Bools, before: int) -> int:
+    """Periods since the last complete row, given the count `before` these rows."""
+    return int(np.argmax(observed[::-1])) if observed.any() else before + len(observed)

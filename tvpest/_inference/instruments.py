@@ -1,0 +1,101 @@
+"""The first stage and two-stage least squares. Missing rows are zero throughout."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tvpest._data.design import Design
+from tvpest._inference.hypotheses import TestResult
+from tvpest._typing import Floats
+
+#: Staiger and Stock's (1997) rule of thumb for the first-stage F.
+WEAK_F = 10.0
+
+
+class Units(NamedTuple):
+    """The scale of each column. Estimators divide it out, and so do not depend on it."""
+
+    y: float
+    X: Floats
+    Z: Floats
+
+    def divide(self, design: Design) -> Design:
+        """`design` in these units."""
+        return design._replace(y=design.y / self.y, X=design.X / self.X, Z=design.Z / self.Z)
+
+    @property
+    def coef(self) -> Floats:
+        """What a scaled coefficient is multiplied by, to be in the user's units."""
+        return self.y / self.X
+
+
+def measure_units(design: Design) -> Units:
+    """The standard deviation of y, and the root mean square of the other columns."""
+    y, X, Z, _, _ = design.take(design.observed)
+    return Units(float(y.std()), np.sqrt(np.mean(X**2, axis=0)), np.sqrt(np.mean(Z**2, axis=0)))
+
+
+def regress(X: Floats, y: Floats) -> Floats:
+    return np.asarray(np.linalg.lstsq(X, y, rcond=None)[0], dtype=np.float64)
+
+
+def fit_first_stage(design: Design) -> Floats:
+    """Coefficients on `Z`, with a column for each endogenous regressor."""
+    if not design.endog:
+        return np.empty((design.Z.shape[1], 0))
+    return regress(design.Z, design.X[:, design.endog])
+
+
+def controls(design: Design, first_stage: Floats) -> Floats:
+    """The first-stage residuals."""
+    return design.X[:, design.endog] - design.Z @ first_stage
+
+
+def projected(design: Design, first_stage: Floats) -> Floats:
+    """`X` with each endogenous regressor replaced by its first-stage fit."""
+    fitted = design.X.copy()
+    fitted[:, design.endog] = design.Z @ first_stage
+    return fitted
+
+
+def two_stage_least_squares(design: Design, first_stage: Floats) -> Floats:
+    return regress(projected(design, first_stage), design.y)
+
+
+def whitener(X: Floats) -> Floats:
+    """A matrix W such that ``X @ W`` has orthonormal columns."""
+    return np.linalg.inv(np.linalg.qr(X, mode="r"))
+
+
+def row_weights(X: Floats) -> Floats:
+    """``X (X'X)⁻¹``: times a row's error, that row's influence on least squares."""
+    rotation = whitener(X)
+    return X @ rotation @ rotation.T
+
+
+def first_stage_tests(
+    design: Design, first_stage: Floats, names: list[str]
+) -> dict[str, TestResult]:
+    """The F test of the excluded instruments, for each endogenous regressor.
+
+    With several, this is Sanderson and Windmeijer's (2016) conditional F, which asks what the
+    instruments explain of a regressor beyond what they explain of the others.
+    """
+    fitted = projected(design, first_stage)
+    df = (design.Z.shape[1] - design.X.shape[1] + 1, design.n_obs - design.Z.shape[1])
+    tests = {}
+    for name, j in zip(names, design.endog, strict=True):
+        others = np.arange(design.X.shape[1]) != j
+        contrast = np.ones(len(others))
+        contrast[others] = -regress(fitted[:, others], fitted[:, j])
+        explained, left = fitted @ contrast, (design.X - fitted) @ contrast
+        statistic = (explained @ explained / df[0]) / (left @ left / df[1])
+        tests[name] = TestResult(
+            float(statistic),
+            float(special.fdtrc(*df, statistic)),
+            df,
+            null=f"the instruments do not identify the effect of {name}",
+            name=f"First-stage F ({name})",
+        )
+    return tests

@@ -1,0 +1,133 @@
+"""What a fit reports, as text and as HTML."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from tvpest._inference.hypotheses import TestResult
+from tvpest._storage import public
+
+_WIDTH = 88
+
+
+@public
+class Summary:
+    """A fitted estimator's report. Print it, or let a notebook display it.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict
+        The sample, the settings and the measures of fit, as text.
+    estimates : pandas.DataFrame
+        Each parameter with its standard error and interval.
+    tests : list of TestResult
+    notes : list of str
+        How to read the estimates.
+    warnings : list of str
+        The warnings that the fit raised.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        facts: Mapping[str, str],
+        estimates: pd.DataFrame,
+        tests: Sequence[TestResult],
+        notes: Sequence[str],
+        warnings: Sequence[str],
+    ) -> None:
+        self.title = title
+        self.facts = dict(facts)
+        self.estimates = estimates
+        self.tests = list(tests)
+        self.notes = list(notes)
+        self.warnings = list(warnings)
+
+    def __repr__(self) -> str:
+        label_width = max(map(len, self.facts), default=0) + 2
+        sections = [
+            [self.title, "=" * len(self.title)]
+            + [
+                _wrap(value, label.ljust(label_width), " " * label_width)
+                for label, value in self.facts.items()
+            ],
+            _align(self._estimate_rows()),
+        ]
+        if self.tests:
+            header, rule, *lines = _align(self._test_rows())
+            sections.append([header, rule])
+            for line, test in zip(lines, self.tests, strict=True):
+                sections[-1] += [line, _wrap(test.null, "  null: ", " " * 8)]
+        sections.append([_wrap(text, f"{kind}: ", "  ") for kind, text in self._remarks()])
+        return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+    def to_html(self) -> str:
+        """The report as an HTML fragment."""
+        facts = "".join(
+            f"<tr>{_cell('th', label, 'left')}{_cell('td', value, 'left')}</tr>"
+            for label, value in self.facts.items()
+        )
+        parts = [f"<h4>{escape(self.title)}</h4>", f"<table>{facts}</table>"]
+        parts.append(_html_table(self._estimate_rows(), text_columns={0}))
+        if self.tests:
+            nulls = ["null", *(test.null for test in self.tests)]
+            rows = [[*row, null] for row, null in zip(self._test_rows(), nulls, strict=True)]
+            parts.append(_html_table(rows, text_columns={0, 4}))
+        parts += [f"<p><b>{kind}:</b> {escape(text)}</p>" for kind, text in self._remarks()]
+        return '<div class="tvpest-summary">\n' + "\n".join(parts) + "\n</div>"
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _estimate_rows(self) -> list[list[str]]:
+        rows = zip(self.estimates.index, self.estimates.to_numpy(), strict=True)
+        return [["", *self.estimates.columns]] + [
+            [name, *(_number(value) for value in values)] for name, values in rows
+        ]
+
+    def _test_rows(self) -> list[list[str]]:
+        return [["test", "statistic", "df", "p-value"]] + [
+            [t.name, _number(t.statistic), "-" if t.df is None else str(t.df), f"{t.pvalue:.4f}"]
+            for t in self.tests
+        ]
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        return [("Note", note) for note in self.notes] + [("Warning", w) for w in self.warnings]
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _wrap(text: str, first: str, later: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )
+
+
+def _align(rows: list[list[str]]) -> list[str]:
+    """A header, a rule and the body, with labels to the left and numbers to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    header, *body = (
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+    return [header, "-" * len(header), *body]
+
+
+def _cell(tag: str, text: str, align: str) -> str:
+    return f'<{tag} style="text-align:{align};padding:0.15em 0.6em">{escape(text)}</{tag}>'
+
+
+def _html_table(rows: list[list[str]], text_columns: set[int]) -> str:
+    def line(row: list[str], tag: str) -> str:
+        aligns = ("left" if j in text_columns else "right" for j in range(len(row)))
+        return "<tr>" + "".join(map(_cell, [tag] * len(row), row, aligns)) + "</tr>"
+
+    header, body = line(rows[0], "th"), "".join(line(row, "td") for row in rows[1:])
+    return f'<table style="margin-top:1em"><thead>{header}</thead><tbody>{body}</tbody></table>'

@@ -1,0 +1,117 @@
+"""The papers' simulation designs."""
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
+from tvpest._checks import check_integer, check_size, is_integer, is_number
+from tvpest._parallel import make_generator
+from tvpest._typing import Floats, Seed
+
+
+def make_iv_score(design: int = 1, n_periods: int = 1000, *, random_state: Seed = None) -> Bunch:
+    """A design from section 5 of Blasques and Stegehuis (2024).
+
+    In design 1, y = βx − 4u + η and x = z + u, where u has variance 5 and η variance 1. The
+    instrument z is an AR(1) with coefficient 0.2 and variance 1. The slope β is an AR(1) with
+    mean 2, coefficient 0.95 and shocks of variance 0.1. The other designs change one thing:
+
+    2. β jumps from −1 to 1 halfway.
+    3. β is a random walk from zero.
+    4. The instrument is invalid: 0.2u is added to its shock.
+    5. η has variance 25.
+    6. One η in a hundred is an outlier near ±50.
+
+    The paper prints 5 as the standard deviation of u, but its results need that variance. It
+    also gives design 3 a drift of 1, which is left out.
+
+    Parameters
+    ----------
+    design : int, default=1
+    n_periods : int, default=1000
+    random_state : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``X``, a frame with the columns ``x`` and ``z``; ``y``; and ``path``, a frame with the
+        true coefficient of ``x``.
+    """
+    if not is_integer(design) or not 1 <= design <= 6:
+        raise ValueError(f"design must be an integer from 1 to 6; got {design!r}.")
+    rng = _generator(n_periods, random_state)
+    drift, shock, u, noise = rng.standard_normal((4, n_periods))
+    u *= np.sqrt(5)
+    z = _autoregression(np.sqrt(0.96) * shock + 0.2 * u * (design == 4), 0.2)
+    if design == 2:
+        slope = np.where(np.arange(n_periods) < n_periods // 2, -1.0, 1.0)
+    elif design == 3:
+        slope = np.cumsum(np.sqrt(0.1) * drift)
+    else:
+        slope = 2 + _autoregression(np.sqrt(0.1) * drift, 0.95)
+    if design == 5:
+        noise *= 5
+    if design == 6:
+        outliers = rng.choice([-1, 1], n_periods) * rng.normal(50, 5, n_periods)
+        noise = np.where(rng.random(n_periods) < 0.01, outliers, noise)
+    x = z + u
+    return _bunch(x, z, slope * x - 4 * u + noise, {"x": slope})
+
+
+def make_gamm_regression(
+    n_periods: int = 1000,
+    *,
+    first_stage_variance: float = 0.5,
+    state_variance: float = 0.01,
+    random_state: Seed = None,
+) -> Bunch:
+    """The design of Appendix B in Creal, Koopman, Lucas and Zamojski (2018).
+
+    Here y = β₀ + β₁x + ε and x = 0.5z + εₓ, where z and ε are standard normal, and ε has a
+    covariance of 0.5 with εₓ. Both coefficients are AR(1) with mean 0 and coefficient 0.98.
+
+    Parameters
+    ----------
+    n_periods : int, default=1000
+    first_stage_variance : float, default=0.5
+        Of εₓ; at least 0.25. The paper has 0.5 and 4, and the smaller is more endogenous.
+    state_variance : float, default=0.01
+        Of the coefficients' shocks. The paper has 0.01, 0.25 and 0.75.
+    random_state : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``X``, a frame with the columns ``x`` and ``z``; ``y``; and ``path``, a frame with the
+        true ``intercept`` and coefficient of ``x``.
+    """
+    for name, value, least in [
+        ("first_stage_variance", first_stage_variance, 0.25),
+        ("state_variance", state_variance, 0),
+    ]:
+        if not is_number(value) or not least <= value < np.inf:
+            raise ValueError(f"{name} must be a number of at least {least}; got {value!r}.")
+    z, error, own, *shocks = _generator(n_periods, random_state).standard_normal((5, n_periods))
+    x = 0.5 * z + 0.5 * error + np.sqrt(first_stage_variance - 0.25) * own
+    intercept, slope = (_autoregression(np.sqrt(state_variance) * s, 0.98) for s in shocks)
+    return _bunch(x, z, intercept + slope * x + error, {"intercept": intercept, "x": slope})
+
+
+def _generator(n_periods: int, random_state: Seed) -> np.random.Generator:
+    check_integer("n_periods", n_periods, 1)
+    check_size(5 * n_periods, f"n_periods={n_periods}")
+    return make_generator(random_state)
+
+
+def _autoregression(shocks: Floats, coefficient: float) -> Floats:
+    """Started from its stationary distribution."""
+    from scipy.signal import lfilter  # slow to import, and needed only here
+
+    first = shocks[0] / np.sqrt(1 - coefficient**2)
+    return lfilter([1.0], [1.0, -coefficient], np.append(first, shocks[1:]))
+
+
+def _bunch(x: Floats, z: Floats, y: Floats, path: dict[str, Floats]) -> Bunch:
+    return Bunch(
+        X=pd.DataFrame({"x": x, "z": z}), y=pd.Series(y, name="y"), path=pd.DataFrame(path)
+    )

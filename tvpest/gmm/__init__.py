@@ -1,0 +1,5 @@
+"""Estimators built on moment conditions."""
+
+from tvpest.gmm._regressor import GaMMRegressor
+
+__all__ = ["GaMMRegressor"]

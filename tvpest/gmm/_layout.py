@@ -1,0 +1,110 @@
+"""How the gains and persistences of a GaMM(p, q) model are laid out for the optimiser."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpest._checks import is_integer
+from tvpest._inference.dynamics import max_persistence
+from tvpest._inference.optimize import Box
+from tvpest._typing import Bools, Floats, Ints
+
+MAX_ORDER = 12
+
+
+def check_order(order: Any, random_walk: bool) -> None:
+    is_pair = isinstance(order, tuple | list | np.ndarray) and len(order) == 2
+    if not (is_pair and all(map(is_integer, order)) and order[0] >= 0 and order[1] >= 1):
+        raise ValueError(f"order must be integers (p, q) with p >= 0 and q >= 1; got {order!r}.")
+    if max(order) > MAX_ORDER:
+        raise ValueError(f"order is {order!r}, and the limit is {MAX_ORDER} lags of each kind.")
+    if random_walk and order[0] != 1:
+        raise ValueError(f"A random walk has one lag, so order must be (1, q); got {order!r}.")
+
+
+class Layout(NamedTuple):
+    """A point is a table, flattened: a row per lag, and one column or a column per coefficient.
+
+    The q rows of gains come first. The p rows after them are partial autocorrelations, whose
+    box holds just the stationary persistences. A random walk has none.
+    """
+
+    p: int
+    q: int
+    n_moving: int
+    diagonal: bool
+    random_walk: bool
+
+    @property
+    def free_p(self) -> int:
+        """Lags whose persistence is estimated."""
+        return 0 if self.random_walk else self.p
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.q + self.free_p, self.n_moving if self.diagonal else min(self.n_moving, 1)
+
+    @property
+    def size(self) -> int:
+        n_rows, n_columns = self.shape
+        return n_rows * n_columns
+
+    def simplest(self) -> "Layout":
+        """The scalar model with at most one lag of each kind, which this one nests."""
+        return self._replace(p=min(self.p, 1), q=1, diagonal=False)
+
+    def names(self, moving: list[str]) -> list[str]:
+        lags = [("gain", self.q), ("persistence", self.free_p)]
+        rows = [kind + f"_{lag + 1}" * (lag > 0) for kind, count in lags for lag in range(count)]
+        columns = moving if self.diagonal else ["all"] * self.shape[1]
+        return [f"{row}[{column}]" for row in rows for column in columns]
+
+    def box(self, n_periods: int) -> Box:
+        """The first gain and the first autocorrelation are not negative."""
+        upper = np.ones(self.shape)
+        upper[self.q :] = max_persistence(n_periods)
+        lower = -upper
+        lower[0] = lower[self.q : self.q + 1] = 0
+        return Box(lower.ravel(), upper.ravel())
+
+    def start(self, gain: float, persistence: float = 0.0) -> Floats:
+        """The point with these values at the first lag, and nothing at the others."""
+        table = np.zeros(self.shape)
+        table[0], table[self.q : self.q + 1] = gain, persistence
+        return table.ravel()
+
+    def still(self, point: Floats) -> Bools:
+        """The entries that belong to coefficients with no gain."""
+        return np.tile(~point.reshape(self.shape)[: self.q].any(axis=0), self.shape[0])
+
+    def natural(self, point: Floats) -> tuple[Floats, Floats]:
+        """The point with persistences in place of partial autocorrelations, and its Jacobian."""
+        values, jacobian = point.copy(), np.eye(len(point))
+        if self.p > 1:
+            for lags in np.arange(self.size).reshape(self.shape)[self.q :].T:
+                values[lags], jacobian[np.ix_(lags, lags)] = _durbin_levinson(point[lags])
+        return values, jacobian
+
+    def slots(self) -> tuple[Ints, Ints]:
+        """Which entry each coefficient's gains and persistences are; −1 for a fixed one."""
+        slots = np.full((self.q + self.p, self.n_moving), -1)
+        slots[: self.shape[0]] = np.arange(self.size).reshape(self.shape)
+        return slots[: self.q], slots[self.q :]
+
+    def unpack(self, point: Floats) -> tuple[Floats, Floats]:
+        """The gain and the persistence, each lags × moving coefficients."""
+        values = self.natural(point)[0] if self.p > 1 else point
+        table = np.ones((self.q + self.p, self.n_moving))
+        table[: self.shape[0]] = values.reshape(self.shape)
+        return table[: self.q], table[self.q :]
+
+
+def _durbin_levinson(partial: Floats) -> tuple[Floats, Floats]:
+    """Autoregressive coefficients from partial autocorrelations, and their Jacobian."""
+    coef, jacobian = partial.copy(), np.eye(len(partial))
+    for lag in range(1, len(partial)):
+        mirrored = coef[:lag][::-1].copy()
+        jacobian[:lag] -= partial[lag] * jacobian[:lag][::-1]
+        jacobian[:lag, lag] = -mirrored
+        coef[:lag] -= partial[lag] * mirrored
+    return coef, jacobian

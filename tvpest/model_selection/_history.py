@@ -1,0 +1,94 @@
+"""The data of a rolling forecast, in time order, with the cells of X left to the estimator."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tvpest._checks import is_integer
+from tvpest._data.calendar import infer_calendar
+from tvpest._data.cells import as_pandas_or_numpy, index_of, read_table
+from tvpest._data.dates import parse_dates, shared_dates, show
+from tvpest._typing import Data, Ints
+
+
+class History(NamedTuple):
+    X: Any  #: a frame, an array or None
+    y: pd.Series  #: indexed by date, or else by position
+    periods: Ints  #: of each row; absent months, quarters and years are counted
+
+    @property
+    def is_dated(self) -> bool:
+        return not isinstance(self.y.index, pd.RangeIndex)
+
+    def name(self, row: int) -> str:
+        return show(self.y.index[row])
+
+    def locate(self, start: Any) -> int:
+        """The row that `start` stands for: for a date, the last that is no later."""
+        n_rows = len(self.y)
+        if is_integer(start):
+            if not 0 <= start < n_rows:
+                raise ValueError(
+                    f"start={start} is read as a position, which must be from 0 to {n_rows - 1}. "
+                    "Give a date as text, a Period or a Timestamp."
+                )
+            return int(start)
+        if not self.is_dated:
+            raise ValueError(f"The rows have no dates, so start must be a position; got {start!r}.")
+        begin, end = _span(start, getattr(self.y.index, "tz", None))
+        index = self.y.index
+        is_period = isinstance(index, pd.PeriodIndex)
+        begins = index.start_time if is_period else index.tz_localize(None)
+        if end < begins[0] or begin > (index[-1].end_time if is_period else begins[-1]):
+            raise ValueError(
+                f"start={start!r} is outside the data, which run from {self.name(0)} to "
+                f"{self.name(-1)}."
+            )
+        return int(np.count_nonzero(begins <= end)) - 1
+
+
+def read_history(X: Data, y: Data) -> History:
+    if y is None:
+        raise ValueError("y is required. For a series without regressors, pass X=None.")
+    outcome = read_table(y, "y")
+    if outcome.values.shape[1] != 1 or not outcome.values.size:
+        raise ValueError(f"y must be one series with rows; got shape {outcome.values.shape}.")
+    indexes = {"X": index_of(X), "y": outcome.labels}
+    _, dates = shared_dates({k: v for k, v in indexes.items() if v is not None}, fitting=True)
+    n_rows = len(outcome.values)
+    if X is not None:
+        X = as_pandas_or_numpy(X, "X")
+        if len(X) != n_rows:
+            raise ValueError(f"X has {len(X)} rows, and y has {n_rows}.")
+
+    periods = np.arange(n_rows) if dates is None else infer_calendar(dates).periods(dates)
+    order = np.argsort(periods)
+    index = pd.RangeIndex(n_rows) if dates is None else dates[order]
+    if X is not None:
+        X = take(X, order) if isinstance(X, np.ndarray) else take(X, order).set_axis(index)
+    name = outcome.names[0] if outcome.names else None
+    return History(X, pd.Series(outcome.values[order, 0], index, name=name), periods[order])
+
+
+def take(X: Any, rows: slice | np.ndarray) -> Any:
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+def _span(start: Any, zone: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
+    """The first and last instants of a date, on the clock of the data."""
+    date = start
+    try:
+        if isinstance(start, str):
+            parsed = parse_dates(pd.Index([start]), "start") if not start.isdigit() else None
+            date = parsed[0] if isinstance(parsed, pd.PeriodIndex) else pd.Period(start)
+        if isinstance(date, pd.Period):
+            return date.start_time, date.end_time
+        if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
+            stamp = pd.Timestamp(date)
+            stamp = (stamp.tz_convert(zone) if stamp.tz and zone else stamp).tz_localize(None)
+            return stamp, stamp
+    except ValueError:
+        pass
+    raise ValueError(f"start must be a date or a zero-based position; got {start!r}.")

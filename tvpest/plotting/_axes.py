@@ -1,0 +1,42 @@
+"""Axes, and what goes along the bottom of them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            "Plotting needs matplotlib. Install it, or install tvpest with the extra 'plot'."
+        ) from None
+    return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
+
+
+def positions(index: pd.Index) -> np.ndarray:
+    """Dates as matplotlib takes them, a period at its start; anything else as it is."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
+
+
+def finish(ax: "Axes", is_dated: bool) -> "Axes":
+    from matplotlib import dates
+
+    if is_dated:
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("Period")
+    ax.margins(x=0.01)
+    ax.legend(frameon=False)
+    return ax

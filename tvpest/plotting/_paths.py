@@ -1,0 +1,142 @@
+"""Coefficient paths and forecasts over time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import check_flag, check_integer, quote
+from tvpest._typing import Data, Ints
+from tvpest._unwrap import Parts, unwrap
+from tvpest.plotting._axes import axes_or_new, finish, positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_path(
+    estimator: Any,
+    columns: str | Sequence[str] | None = None,
+    *,
+    bands: bool | pd.DataFrame = True,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the path of ``estimator.filter()``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Or a pipeline or search that ends in one.
+    columns : str or list of str, optional
+        The default is those that move, or all if none does.
+    bands : bool or pandas.DataFrame, default=True
+        Shade the estimator's ``confidence_bands``, if it has them. That runs a bootstrap, so a
+        result of that method can be passed instead.
+    level : float, default=0.95
+        The coverage probability of bands that are computed here.
+    label : str, optional
+        A name for the legend, to tell apart estimators that share the axes.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    model = _fitted(estimator).final
+    path = model.filter()
+    if columns is None:
+        names = path.columns[path.nunique() > 1].tolist() or path.columns.tolist()
+    else:
+        names = [columns] if isinstance(columns, str) else list(columns)
+    if not names or not set(names) <= set(path.columns):
+        raise ValueError(f"columns must be among {quote(path.columns.tolist())}; got {columns!r}.")
+    if isinstance(bands, pd.DataFrame):
+        if not bands.index.equals(path.index):
+            raise ValueError("bands must have the rows of the estimator's path.")
+        shaded = bands
+    else:
+        check_flag("bands", bands)
+        has_bands = bands and hasattr(model, "confidence_bands")
+        shaded = model.confidence_bands(level) if has_bands else None
+
+    ax = axes_or_new(ax)
+    order, times = _timeline(model)
+    for name in names:
+        legend = name if label is None else label if len(names) == 1 else f"{label}: {name}"
+        (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
+        if shaded is not None:
+            lower, upper = shaded[name][["lower", "upper"]].to_numpy()[order].T
+            ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    return finish(ax, model._sample.is_dated)
+
+
+def plot_forecast(
+    estimator: Any,
+    steps: int | None = None,
+    X: Data = None,
+    *,
+    level: float = 0.95,
+    history: int = 40,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw ``estimator.forecast(steps, X)`` and its interval, after the latest outcomes.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Or a pipeline or search that ends in one.
+    steps : int, optional
+        The default is the rows of `X`, or 8 without it.
+    X : array-like of shape (steps, n_columns), optional
+        The regressors in those periods, if the model has any.
+    level : float, default=0.95
+        The coverage probability.
+    history : int, default=40
+        How many rows of the sample to show.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    check_integer("history", history, 1)
+    parts = _fitted(estimator)
+    model, sample = parts.final, parts.final._sample
+    if steps is None:
+        steps = 8 if X is None else len(X)
+    forecast = model.forecast(steps, None if X is None else parts.transform(X), level=level)
+    if sample.is_dated:
+        forecast = forecast.sort_index()
+    future = positions(forecast.index if sample.is_dated else sample.following(steps))
+
+    ax = axes_or_new(ax)
+    order, times = _timeline(model)
+    ax.plot(times[-history:], sample.column("y")[order][-history:], color="0.25", label="Observed")
+    (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label="Forecast")
+    bounds = (future, forecast["lower"].to_numpy(), forecast["upper"].to_numpy())
+    color, legend = line.get_color(), f"{100 * level:g}% interval"
+    if steps == 1:  # an area would have no width
+        ax.vlines(*bounds, color=color, alpha=0.2, linewidth=6, label=legend)
+    else:
+        ax.fill_between(*bounds, color=color, alpha=0.2, linewidth=0, label=legend)
+    return finish(ax, sample.is_dated)
+
+
+def _fitted(estimator: Any) -> Parts:
+    parts = unwrap(estimator)
+    if not isinstance(parts.final, FilterRegressor):
+        raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
+    check_is_fitted(parts.final)
+    return parts
+
+
+def _timeline(model: FilterRegressor) -> tuple[Ints, np.ndarray]:
+    """The order that puts the rows seen oldest first, and then their dates or periods."""
+    rows, placement = model._sample.rows()
+    order = np.argsort(placement.steps)
+    return order, (placement.steps if rows.dates is None else positions(rows.dates))[order]
