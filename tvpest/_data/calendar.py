@@ -131,7 +131,7 @@ def _row_offset(dates: pd.DatetimeIndex, typical_days: float) -> Any:
     freq = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
     if freq is not None:
         return to_offset(freq)
-    if typical_days == 1 and dates.dayofweek.max() < 5:
+    if typical_days == 1 and dates.day_of_week.max() < 5:
         return offsets.BDay()
     if typical_days >= 1:
         return offsets.Day(round(typical_days))

@@ -85,7 +85,7 @@ class _Criterion:
         """Of the errors, by the entries of the point."""
         layout = self.layout
         jacobian = self.model.jacobian(trace, layout, with_static=with_static)
-        if layout.p > 1 and layout.size:
+        if not layout.is_natural:
             jacobian[:, -layout.size :] = jacobian[:, -layout.size :] @ layout.natural(dynamics)[1]
         return jacobian
 

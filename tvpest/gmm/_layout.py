@@ -25,8 +25,9 @@ def check_order(order: Any, random_walk: bool) -> None:
 class Layout(NamedTuple):
     """A point is a table, flattened: a row per lag, and one column or a column per coefficient.
 
-    The q rows of gains come first. The p rows after them are partial autocorrelations, whose
-    box holds just the stationary persistences. A random walk has none.
+    The first q rows are running sums of the gains, so that a bound keeps the response to a step
+    from going against it. The p rows after them are partial autocorrelations, whose box holds
+    just the stationary persistences. A random walk has none.
     """
 
     p: int
@@ -49,6 +50,11 @@ class Layout(NamedTuple):
         n_rows, n_columns = self.shape
         return n_rows * n_columns
 
+    @property
+    def is_natural(self) -> bool:
+        """Whether a point is the gains and persistences themselves."""
+        return max(self.p, self.q) == 1 or not self.n_moving
+
     def simplest(self) -> "Layout":
         """The scalar model with at most one lag of each kind, which this one nests."""
         return self._replace(p=min(self.p, 1), q=1, diagonal=False)
@@ -60,17 +66,17 @@ class Layout(NamedTuple):
         return [f"{row}[{column}]" for row in rows for column in columns]
 
     def box(self, n_periods: int) -> Box:
-        """The first gain and the first autocorrelation are not negative."""
-        upper = np.ones(self.shape)
-        upper[self.q :] = max_persistence(n_periods)
+        """With one lag of each, the gain and the persistence lie between 0 and 1."""
+        upper = np.full(self.shape, max_persistence(n_periods))
+        upper[: self.q] = np.arange(1, self.q + 1)[:, None]
         lower = -upper
-        lower[0] = lower[self.q : self.q + 1] = 0
+        lower[: self.q + 1] = 0
         return Box(lower.ravel(), upper.ravel())
 
     def start(self, gain: float, persistence: float = 0.0) -> Floats:
         """The point with these values at the first lag, and nothing at the others."""
         table = np.zeros(self.shape)
-        table[0], table[self.q : self.q + 1] = gain, persistence
+        table[: self.q], table[self.q : self.q + 1] = gain, persistence
         return table.ravel()
 
     def still(self, point: Floats) -> Bools:
@@ -78,8 +84,11 @@ class Layout(NamedTuple):
         return np.tile(~point.reshape(self.shape)[: self.q].any(axis=0), self.shape[0])
 
     def natural(self, point: Floats) -> tuple[Floats, Floats]:
-        """The point with persistences in place of partial autocorrelations, and its Jacobian."""
-        values, jacobian = point.copy(), np.eye(len(point))
+        """The gains and persistences themselves, and their Jacobian."""
+        jacobian, width = np.eye(len(point)), self.shape[1]
+        later_gains = np.arange(width, self.q * width)
+        jacobian[later_gains, later_gains - width] = -1
+        values = jacobian @ point
         if self.p > 1:
             for lags in np.arange(self.size).reshape(self.shape)[self.q :].T:
                 values[lags], jacobian[np.ix_(lags, lags)] = _durbin_levinson(point[lags])
@@ -93,7 +102,7 @@ class Layout(NamedTuple):
 
     def unpack(self, point: Floats) -> tuple[Floats, Floats]:
         """The gain and the persistence, each lags × moving coefficients."""
-        values = self.natural(point)[0] if self.p > 1 else point
+        values = point if self.is_natural else self.natural(point)[0]
         table = np.ones((self.q + self.p, self.n_moving))
         table[: self.shape[0]] = values.reshape(self.shape)
         return table[: self.q], table[self.q :]

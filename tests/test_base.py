@@ -1,0 +1,56 @@
+"""The base class, through an estimator small enough to work out by hand."""
+
+import numpy as np
+import pandas as pd
+
+from tests.helpers import assert_close
+from tvpest import GaMMRegressor
+from tvpest._base.regressor import FilterPass, FilterRegressor
+
+
+class LastValue(FilterRegressor):
+    """The level is the latest outcome, and with hindsight it is interpolated."""
+
+    def _check_params(self):
+        pass
+
+    def _estimate(self, design, previous):
+        self._set_estimates(["start"], design.y[:1], np.ones((1, 1)))
+        self.converged_, self.n_iter_ = True, 1
+
+    def _initial_state(self):
+        return {"level": self.params_["start"]}
+
+    def _filter(self, design, state):
+        levels = pd.DataFrame([state["level"], *design.y]).ffill().to_numpy()
+        zeros = np.zeros(len(design.y))
+        return FilterPass(levels[1:], levels[:-1], zeros, zeros, {"level": levels[-1, 0]})
+
+    def _smooth(self, design, state):
+        return pd.DataFrame([state["level"], *design.y]).interpolate().to_numpy()[1:]
+
+    def _forecast_bounds(self, design, mean, level):
+        return mean, mean
+
+
+def quarterly(**values):
+    return pd.Series(values.values(), pd.PeriodIndex([f"2000{q}" for q in values], freq="Q"))
+
+
+def test_smooth_places_rows_as_filter_does():
+    model = LastValue().fit(quarterly(Q1=1.0, Q2=3.0))
+    later = quarterly(Q4=7.0, Q3=np.nan)
+    assert_close(model.filter(later)["intercept"], [7, 3])
+    assert_close(model.smooth(later)["intercept"], [7, 5])
+    assert_close(model.update(later).smooth()["intercept"], [1, 3, 7, 5])
+    assert_close(model.fitted_values_, [1, 1, 3, 3])
+    assert model.intercept_ == 7
+    assert not hasattr(GaMMRegressor(), "smooth")
+
+
+def test_many_updates_keep_few_blocks():
+    model = LastValue().fit(np.arange(3.0))
+    for value in range(3, 300):
+        model.update([value])
+    assert_close(model.filter()["intercept"], np.arange(300))
+    assert len(model._sample.blocks) <= 10

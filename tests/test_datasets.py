@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.datasets import macrodata
+
+from tests.helpers import assert_close
+from tvpest.datasets import load_us_macro, make_gamm_regression, make_iv_score
+
+N = 200_000
+
+
+def test_us_macro_is_statsmodels():
+    ours, theirs = load_us_macro(), macrodata.load_pandas().data
+    assert ours.index.equals(pd.period_range("1959Q1", "2009Q3", freq="Q"))
+    assert_close(ours[1:], theirs[ours.columns][1:])
+    assert ours.iloc[0].isna().to_dict() == {name: name in ("infl", "realint") for name in ours}
+
+
+@pytest.mark.parametrize("design", range(1, 7))
+def test_iv_score_designs(design):
+    data = make_iv_score(design, N, random_state=0)
+    (x, z), slope = data.X.T.to_numpy(), data.path["x"]
+    u = x - z
+    noise = data.y - slope * x + 4 * u
+    assert_close([u.var(), np.cov(z, u)[0, 1], data.X["z"].autocorr()], [5, design == 4, 0.2], 0.02)
+    np.testing.assert_allclose(noise.var(), {5: 25, 6: 26.24}.get(design, 1), rtol=0.07)
+    if design == 2:
+        assert slope.tolist() == [-1] * (N // 2) + [1] * (N // 2)
+    else:
+        shocks = slope.diff() if design == 3 else slope - 0.1 - 0.95 * slope.shift()
+        assert_close([shocks.mean(), shocks.var()], [0, 0.1], 0.003)
+
+
+def test_appendix_b():
+    data = make_gamm_regression(N, first_stage_variance=4, state_variance=0.25, random_state=0)
+    x, z = data.X.T.to_numpy()
+    error = data.y - data.path["intercept"] - data.path["x"] * x
+    assert_close(np.cov([error, x - 0.5 * z, z]), [[1, 0.5, 0], [0.5, 4, 0], [0, 0, 1]], 0.02)
+    assert_close((data.path - 0.98 * data.path.shift()).cov(), 0.25 * np.eye(2), 0.003)
+
+
+def test_seeds_and_bad_arguments():
+    first, second = (make_iv_score(random_state=np.random.RandomState(1)).y for _ in range(2))
+    assert first.equals(second)
+    assert not first.equals(make_iv_score(random_state=2).y)
+    with pytest.raises(ValueError, match="from 1 to 6"):
+        make_iv_score(7)
+    with pytest.raises(ValueError, match="first_stage_variance"):
+        make_gamm_regression(first_stage_variance=0.1)

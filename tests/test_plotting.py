@@ -1,0 +1,64 @@
+import subprocess
+import sys
+
+import pytest
+from matplotlib import dates, pyplot
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MaxAbsScaler
+
+from tests.helpers import assert_close, drifting
+from tvpest import GaMMRegressor, IVScoreFilter
+from tvpest.plotting import plot_forecast, plot_path
+
+X, y = drifting(80)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def shaded_range(ax):
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    return heights.min(), heights.max()
+
+
+def test_path_is_drawn_in_time_order_with_its_band():
+    model = IVScoreFilter(endog=["x"], instruments=["z1", "z2"]).fit(X[::-1], y[::-1])
+    bands = model.confidence_bands(n_boot=20)
+    ax = plot_path(model, bands=bands)
+    (line,) = ax.lines
+    assert_close(line.get_xydata()[:, 0], dates.date2num(X.index.to_timestamp()))
+    assert_close(line.get_ydata(), model.filter()["x"][::-1])
+    assert_close(shaded_range(ax), [bands["x", "lower"].min(), bands["x", "upper"].max()])
+    assert plot_path(GaMMRegressor().fit(X, y), "x", label="GaMM", ax=ax) is ax
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["x", "GaMM"]
+    assert len(ax.collections) == 1
+
+
+def test_forecast_of_a_pipeline():
+    pipeline = make_pipeline(MaxAbsScaler(), GaMMRegressor()).fit(X[:70], y[:70])
+    ax = plot_forecast(pipeline, X=X[70:], history=20, level=0.8)
+    forecast = pipeline[-1].forecast(10, pipeline[0].transform(X[70:]), level=0.8)
+    assert_close(ax.lines[0].get_ydata(), y[50:70])
+    assert_close(ax.lines[1].get_xydata()[:, 0], dates.date2num(X.index[70:].to_timestamp()))
+    assert_close(ax.lines[1].get_ydata(), pipeline.predict(X[70:]))
+    assert_close(shaded_range(ax), [forecast["lower"].min(), forecast["upper"].max()])
+
+
+def test_undated_forecast_continues_the_positions():
+    assert plot_forecast(GaMMRegressor().fit(y.to_numpy()), 1).lines[1].get_xdata().tolist() == [80]
+
+
+def test_bad_arguments():
+    with pytest.raises(TypeError, match="tvpest estimator"):
+        plot_path(Ridge())
+    with pytest.raises(ValueError, match="columns must be among 'intercept'"):
+        plot_path(GaMMRegressor().fit(y), "x")
+
+
+def test_importing_the_package_does_not_need_matplotlib():
+    code = "import sys, tvpest; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
