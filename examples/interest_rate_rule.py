@@ -35,7 +35,7 @@ roles = {"endog": ["inflation"], "instruments": list(lags)}
 heading("The IV score filter, in a pipeline that measures unemployment from 6 per cent")
 # Inflation's slope moves, so it is left as it is: centring it would change the model.
 from_six = FunctionTransformer(lambda X: X.assign(unemployment=X["unemployment"] - 6))
-score_filter = make_pipeline(from_six, IVScoreFilter(**roles, update_rule="implicit")).fit(X, rate)
+score_filter = make_pipeline(from_six, IVScoreFilter(**roles)).fit(X, rate)
 print(score_filter[-1].summary())
 print(f"\n{score_filter[-1].time_variation_test()}")
 
@@ -52,7 +52,7 @@ print(gamm.summary())
 
 heading("The same question, with last quarter's rate as a regressor")
 X_lagged = X.assign(lagged_rate=rate.shift())
-with_lag = IVScoreFilter(**roles, update_rule="implicit").fit(X_lagged, rate)
+with_lag = IVScoreFilter(**roles).fit(X_lagged, rate)
 print(with_lag.summary())
 
 heading("The mean response to inflation, by era")

@@ -6,7 +6,8 @@ from scipy import optimize, signal, stats
 from tests import twins
 from tests.helpers import TWO_ENDOGENOUS, assert_close, finite_differences, two_endogenous
 from tvpest import IVScoreFilter
-from tvpest.datasets import make_iv_score
+from tvpest._inference.optimize import minimize
+from tvpest.datasets import load_us_macro, make_iv_score
 from tvpest.exceptions import InvertibilityWarning
 
 VARIANTS = pytest.mark.parametrize(
@@ -136,6 +137,24 @@ def test_invertibility_is_imposed():
         model = IVScoreFilter().fit(np.cos(np.arange(100) / 10))
     assert -1e-3 < model.lyapunov_exponent_ < 0
     assert "invertibility" in str(model.summary())
+
+
+def test_an_optimum_that_overshoots_in_one_stretch_is_passed_over():
+    # Inflation around 1980 gives the likelihood higher peaks, at gains that jump with the sample.
+    macro = load_us_macro()
+    lags = pd.DataFrame({f"lag{i}": macro["infl"].shift(i) for i in range(1, 5)})
+    X = lags.assign(infl=macro["infl"], unemp=macro["unemp"].shift())
+    model = IVScoreFilter(endog=["infl"], instruments=lags.columns)
+    for n in range(123, 204, 16):
+        model.fit(X[:n], macro["tbilrate"][:n])
+        x, (gain, persistence) = X["infl"][5:n], model.params_.filter(regex="gain|persistence")
+        assert (persistence - gain * x**2 / np.mean(x**2)).abs().rolling(8).agg(np.prod).max() < 1
+    likelihood = model._likelihood()
+    start = model._point.copy()
+    start[likelihood.dynamics] = [0.4, 0.85]
+    rival = minimize(likelihood, start, likelihood.box, 200)
+    assert rival.value < likelihood.value(model._point)
+    assert likelihood.is_fragile(rival.point)
 
 
 def test_default_time_varying():

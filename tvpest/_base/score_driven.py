@@ -120,8 +120,8 @@ class ScoreDrivenRegressor(FilterRegressor):
         if optimum.blocked:
             self._warn(
                 "The fit stopped at the edge of invertibility: the data pull toward a filter "
-                "that would not forget its starting value. Look for outliers in the regressors, "
-                "or let fewer coefficients vary.",
+                "that overshoots, and would not forget its errors. Look for outliers in the "
+                "regressors, or let fewer coefficients vary.",
                 InvertibilityWarning,
             )
         elif not optimum.converged:

@@ -14,6 +14,8 @@ from tvpest._typing import Bools, Floats
 
 _START_GAINS = (0.003, 0.02, 0.1, 0.35)
 _START_PERSISTENCES = (0.98, 0.85, 0.4)
+#: A gain and a persistence far from any overshooting.
+CAUTIOUS_START = (0.02, 0.98)
 
 
 def max_persistence(n_periods: int) -> float:

@@ -8,7 +8,7 @@ from tvpest._base.score_driven import LEAST_SCALE
 from tvpest._data.design import Design
 from tvpest._inference import student
 from tvpest._inference.covariance import second_step_influence
-from tvpest._inference.dynamics import grid_starts, max_persistence
+from tvpest._inference.dynamics import CAUTIOUS_START, grid_starts, max_persistence
 from tvpest._inference.instruments import controls, regress, row_weights
 from tvpest._inference.optimize import Box, Local, Optimum, best_of, minimize
 from tvpest._kernels.dynamics import lyapunov_exponent
@@ -104,6 +104,22 @@ class Likelihood:
             X, X * run.slopes[self.sample, None], gain[None], persistence[None]
         )
 
+    def is_fragile(self, point: Floats) -> bool:
+        """Whether some stretch of rows magnifies a disturbance more than √n times.
+
+        A run of large regressors makes the explicit update overshoot again and again, even if
+        it is invertible over the whole sample. Estimation error, which is of order 1/√n, then
+        moves the path by order one, and the parameters can act as dummies for those rows.
+        """
+        _, gain, persistence, _, _ = self.unpack(point)
+        if self.spec.implicit or not gain.any():
+            return False
+        # Student's t bounds each step, so what counts is its mean response to an error.
+        loads = self.X[self.sample] ** 2 @ gain * self.run(point).slopes[self.counted].mean()
+        factors = np.abs(np.average(persistence, weights=gain) - loads)
+        growth = np.append(0, np.cumsum(np.log(np.maximum(factors, 1e-300))))
+        return bool((growth - np.minimum.accumulate(growth)).max() > 0.5 * np.log(len(loads)))
+
     def steps(self, run: Run) -> Floats:
         """What the gain multiplies, in the complete rows."""
         return (self.X * (run.errors * run.pulls)[:, None])[self.counted]
@@ -125,6 +141,10 @@ class Likelihood:
         return Local(
             value, self._gradient(point, run, jacobian), self._information(point, jacobian)
         )
+
+    def _steady(self, point: Floats) -> Local | None:
+        local = self(point)
+        return None if local is None or self.is_fragile(point) else local
 
     def gradient(self, point: Floats) -> Floats:
         run = self.run(point)
@@ -167,7 +187,10 @@ class Likelihood:
         return minimize(self, point, self.box.holding(point, self.dynamics), self.spec.max_iter)
 
     def fit(self, constant: Optimum, warm: Floats | None = None) -> Optimum:
-        """The best of the `constant` fit and the optima from a grid, or from a `warm` start."""
+        """The best of the `constant` fit and the optima from a grid, or from a `warm` start.
+
+        A fragile optimum gives way to a steady one, or else to the edge of the steady region.
+        """
 
         def start(gain: float, persistence: float) -> Floats:
             point = constant.point.copy()
@@ -179,8 +202,16 @@ class Likelihood:
             starts = [warm]
         else:
             starts = grid_starts(start, self.value)
-        optima = (minimize(self, point, self.box, self.spec.max_iter) for point in starts)
+        optima = [minimize(self, point, self.box, self.spec.max_iter) for point in starts]
         best = best_of([constant, *optima])
+        if self.is_fragile(best.point):
+            steady = [o for o in optima if o.converged and not self.is_fragile(o.point)]
+            best = best_of([constant, *steady])
+            if best is constant:
+                cautious = start(*CAUTIOUS_START)
+                best = best_of(
+                    [best, minimize(self._steady, cautious, self.box, self.spec.max_iter)]
+                )
         best.point[self.persistences] *= best.point[self.gains] > 0
         return best
 
