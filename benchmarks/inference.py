@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import ROLES, replicate, run_studies, show
+from scipy import signal
 from sklearn.base import clone
 
 from tvpest import GaMMRegressor, IVScoreFilter
@@ -45,6 +46,15 @@ def exogenous(n_periods, seed):
     return data
 
 
+def own_model(n_periods, seed):
+    """Appendix B's regressors, with coefficients that follow GaMM(1, 1) exactly."""
+    data = constant(n_periods, seed)
+    steps = np.array([data.y, 2 * data.X["z"] * data.y])
+    intercept, slope = signal.lfilter([0, 0.05], [1, -0.95], steps)
+    data.y += intercept + slope * data.X["x"]
+    return data
+
+
 def irrelevant(n_periods, seed):
     data = constant(n_periods, seed)
     data.X["x"] -= 0.5 * data.X["z"]
@@ -55,6 +65,7 @@ MODELS = {
     "IVScoreFilter, design 1": (IVScoreFilter(**ROLES), design_1),
     "IVScoreFilter, t, design 6": (IVScoreFilter(**ROLES, distribution="t"), design_6),
     "GaMMRegressor": (GaMMRegressor(**ROLES), appendix_b),
+    "GaMMRegressor, diagonal": (GaMMRegressor(**ROLES, structure="diagonal"), appendix_b),
     "GaMMRegressor, gmm": (GaMMRegressor(**ROLES, method="gmm"), appendix_b),
 }
 
@@ -69,7 +80,7 @@ def inside(bounds, values):
 
 def parameter_draw(seed, model, make, n_periods, truth):
     covered = inside(fit(model, make(n_periods, seed)).conf_int(), truth)
-    return covered.rename(lambda name: name.split("[")[0])
+    return covered.groupby(lambda name: name.split("[")[0], sort=False).mean()
 
 
 def parameters(count):
@@ -153,14 +164,15 @@ def rejection_draw(seed, test, make):
 
 
 def tests(count):
-    """Rejections of a true null, by the number of periods"""
+    """Rejections, by the number of periods"""
     cases = [
         ("first-stage F", irrelevant),
         ("endogeneity", exogenous),
         ("autocorrelation", design_1),
         ("autocorrelation", constant),
-        ("J", appendix_b),
+        ("J", own_model),
         ("J", constant),
+        ("J", appendix_b),  # where GaMM only approximates the dynamics
         ("time variation", constant),
         ("time variation", heteroskedastic),
     ]

@@ -118,6 +118,10 @@ def test_predict_is_the_filter_without_outcomes_or_instruments(fitted):
     expected = path["intercept"] + path["x"] * X_NEW["x"] + path["w"] * X_NEW["w"]
     for rows in (X_NEW, X_NEW[["x", "w"]], X_NEW.assign(z1=np.nan)):
         assert_close(fitted.predict(rows), expected)
+    with pytest.raises(ValueError, match="same order"):
+        fitted.predict(X_NEW[["w", "x"]])
+    with pytest.raises(ValueError, match="lacks the instruments 'z1', 'z2'"):
+        fitted.score(X_NEW[["x", "w"]], Y_NEW)
 
 
 def test_no_look_ahead(fitted):
@@ -198,6 +202,19 @@ def test_undated_rows(model):
     assert model.forecast(2, X_NEW[:2].to_numpy()).index.tolist() == [120, 121]
 
 
+def test_undated_rows_that_repeat_the_sample(model):
+    rows, outcomes = X_ALL.reset_index(drop=True), Y_ALL.reset_index(drop=True)
+    model.fit(rows[:120], outcomes[:120]).update(rows[120:125], outcomes[120:125])
+    for again in (slice(115, 130), slice(124, 125)):
+        with pytest.raises(ValueError, match="already seen"):
+            model.update(rows[again], outcomes[again])
+    with pytest.warns(DataWarning, match="repeat rows of the sample"):
+        model.predict(rows[5:120])
+    assert model.update(rows[125:].reset_index(drop=True), outcomes[125:].to_numpy()).n_obs_ == 160
+    with pytest.warns(DataWarning, match="paired by position"):
+        model.fit(rows[:-1], outcomes[1:])
+
+
 def test_newest_first_is_the_same_fit(model, fitted):
     model.fit(X[::-1], y[::-1])
     pd.testing.assert_frame_equal(model.filter(), fitted.filter()[::-1])
@@ -238,7 +255,11 @@ def test_instruments_as_z(model, fitted):
     with config_context(enable_metadata_routing=True):
         split = TimeSeriesSplit(2, test_size=20)
         routed = cross_val_score(make_pipeline(model), regressors, Y_ALL, cv=split, params={"Z": Z})
+        logs = cross_val_score(
+            model, regressors, Y_ALL, cv=split, scoring=log_score, params={"Z": Z}
+        )
     assert_close(routed[0], fitted.score(X_NEW[:20], Y_NEW[:20]))
+    assert_close(logs[0], log_score(fitted, X_NEW[:20], Y_NEW[:20]))
     with pytest.raises(ValueError, match="columns of X"):
         model.score(regressors[120:], Y_NEW)
     with pytest.raises(ValueError, match="columns of X"):

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
 from sklearn.linear_model import Ridge
@@ -28,7 +29,7 @@ def shaded_range(ax):
 def test_path_is_drawn_in_time_order_with_its_band():
     model = IVScoreFilter(endog=["x"], instruments=["z1", "z2"]).fit(X[::-1], y[::-1])
     bands = model.confidence_bands(n_boot=20)
-    ax = plot_path(model, bands=bands)
+    ax = plot_path(model, bands=bands["x"])
     (line,) = ax.lines
     assert_close(line.get_xydata()[:, 0], dates.date2num(X.index.to_timestamp()))
     assert_close(line.get_ydata(), model.filter()["x"][::-1])
@@ -52,7 +53,16 @@ def test_undated_forecast_continues_the_positions():
     assert plot_forecast(GaMMRegressor().fit(y.to_numpy()), 1).lines[1].get_xdata().tolist() == [80]
 
 
+def test_axes_that_pandas_drew_on_keep_their_dates():
+    ax = plot_forecast(GaMMRegressor().fit(y), 8, ax=y.plot())
+    ax.figure.canvas.draw()
+    assert ax.lines[-1].get_xydata()[0, 0] == pd.Period("1990Q1").ordinal < ax.get_xlim()[1]
+    assert "1980" in [label.get_text().strip()[-4:] for label in ax.get_xticklabels(which="both")]
+
+
 def test_bad_arguments():
+    with pytest.raises(TypeError, match="one matplotlib Axes"):
+        plot_path(GaMMRegressor().fit(y), ax=pyplot.subplots(2)[1])
     with pytest.raises(TypeError, match="tvpest estimator"):
         plot_path(Ridge())
     with pytest.raises(ValueError, match="columns must be among 'intercept'"):

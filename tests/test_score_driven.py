@@ -1,5 +1,7 @@
 """What both score-driven regressors must do."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,12 @@ from scipy import stats
 from tests.helpers import TWO_ENDOGENOUS, assert_close, drifting, peer_arguments, two_endogenous
 from tvpest import GaMMRegressor, IVScoreFilter
 from tvpest.datasets import load_us_macro
-from tvpest.exceptions import BoundaryWarning, IdentificationWarning, WeakInstrumentWarning
+from tvpest.exceptions import (
+    BoundaryWarning,
+    IdentificationWarning,
+    TvpestWarning,
+    WeakInstrumentWarning,
+)
 
 pytestmark = pytest.mark.parametrize("cls", [GaMMRegressor, IVScoreFilter])
 
@@ -105,6 +112,30 @@ def test_the_level_of_y_goes_into_the_intercept(cls, shift):
     assert_close(shifted.std_errors_, plain.std_errors_, 1e-3)
 
 
+@pytest.mark.parametrize("n", [120, 300])
+def test_a_trend_in_calendar_years_is_as_good_as_a_centred_one(cls, n):
+    X, y = drifting(n)
+    variant = {"method": "gmm"} if cls is GaMMRegressor else {"distribution": "t"}
+    for settings in ({}, variant):
+        model = cls(endog="x", instruments="z1", time_varying="x", hac_lags=3, **settings)
+        found = []
+        for first in (0, 2000):
+            years = first + np.arange(n) / 12
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*conditions are many")
+                model.fit(X[["x", "z1"]].assign(t=years, t2=years**2), y)
+            found.append([model.params_["x"], model.std_errors_["x"]])
+        assert_close(*found, 1e-3)
+
+
+def test_the_start_does_not_widen_the_intervals_of_a_trending_series(cls):
+    y = np.cumsum(1 + np.random.default_rng(0).standard_normal(500))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TvpestWarning)
+        forecast = cls().fit(y).forecast(1).iloc[0]
+    assert 1.96 < forecast["upper"] - forecast["mean"] < 1.96 * 1.6  # a random walk's is √2
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -138,9 +169,12 @@ def test_requests_that_cannot_be_met(cls):
         (lambda: model.forecast(3, X[150:]), "X has 10 rows"),
         (lambda: model.forecast(3, X[:3]), "dated after the sample"),
         (lambda: model.forecast(10**9), "the limit is 2 GiB"),
+        (lambda: model.forecast(X[150:]), "as X="),
         (lambda: model.conf_int(95), "such as 0.95"),
         (lambda: model.filter(X), "y is required"),
         (lambda: model.filter(X * 1e6, y), "diverges"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+    with pytest.warns(TvpestWarning, match="Did you mean 0.95"):
+        model.conf_int(0.05)

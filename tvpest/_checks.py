@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from tvpest.exceptions import DataWarning
+
 #: No single working array may be larger than this.
 MAX_BYTES = 2 * 1024**3
 
@@ -46,10 +48,22 @@ def check_integer(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
 
 
+def check_steps(steps: Any) -> None:
+    if np.ndim(steps) == 2:
+        raise ValueError("steps is the number of periods to forecast. Pass their regressors as X=.")
+    check_integer("steps", steps, 1)
+
+
 def check_level(level: Any) -> None:
     if not is_number(level) or not 0 < level < 1:
         raise ValueError(
             f"level is a coverage probability between 0 and 1, such as 0.95; got {level!r}."
+        )
+    if level <= 0.1:
+        warn(
+            f"level is a coverage probability, so {level:g} gives a {100 * level:g}% interval. "
+            f"Did you mean {1 - level:g}?",
+            DataWarning,
         )
 
 

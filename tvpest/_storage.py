@@ -1,6 +1,6 @@
 """What makes a pickled estimator open in later releases.
 
-Fitted state holds only builtins, NumPy, pandas and public classes, so private code can move.
+A pickle refers to no private class of the package, which leaves private code free to move.
 The names of private attributes and of the fields of `stored` records are the format: to change
 one, raise `FORMAT_VERSION` and convert the older state in `upgrade`.
 """

@@ -36,7 +36,7 @@ FORMS = pytest.mark.parametrize(
     ],
     ids=str,
 )
-pytestmark = pytest.mark.filterwarnings("ignore:A gain is within")
+pytestmark = pytest.mark.filterwarnings("ignore:A gain is within", "ignore:.*conditions are many")
 
 
 def sample():
@@ -192,6 +192,11 @@ def test_gmm_warns_when_the_gain_may_be_zero():
     X, y = own_model(300, 0)
     with pytest.warns(IdentificationWarning, match="J test and intervals are unreliable"):
         GaMMRegressor(instruments=["z"], method="gmm", structure="diagonal").fit(X[:100], y[:100])
+
+
+def test_gmm_warns_of_many_conditions():
+    with pytest.warns(IdentificationWarning, match="45 moment conditions are many for 398 rows"):
+        GaMMRegressor(**TWO_ENDOGENOUS, method="gmm").fit(*sample())
 
 
 @given(st.lists(st.floats(-0.99, 0.99), min_size=2, max_size=5))

@@ -52,7 +52,7 @@ def test_bad_comparisons():
     for first, second, message in [
         (FIRST, SECOND[1:], "60 rows"),
         (FIRST[:1], SECOND[:1], "Too few forecasts"),
-        (both, both, r"one of the results' \[1, 2\]"),
+        (both, both, r"share the horizons \[1, 2\]"),
         (both, FIRST, "must be a result of rolling_forecast"),
         (as_result(FIRST), as_result(SECOND, 2), "in common"),
         (as_result(FIRST), as_result(SECOND).assign(actual=6), "different outcomes"),

@@ -2,12 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    StandardScaler,
+)
 
 from tests.helpers import assert_close, drifting
 from tvpest import GaMMRegressor, IVScoreFilter
@@ -103,7 +108,7 @@ def test_horizons_count_absent_periods(name):
 def test_other_regressors_skip_incomplete_rows_unless_they_impute():
     lagged = X.assign(lag=y.shift())
     lagged.iloc[95, 0] = np.nan
-    result = forecasts(make_pipeline(StandardScaler(), LinearRegression()), lagged)[1]
+    result = forecasts(make_pipeline(PolynomialFeatures(1), LinearRegression()), lagged)[1]
     assert_close(
         result.iloc[0], LinearRegression().fit(lagged[1:93], y[1:93]).predict(lagged[93:94])
     )
@@ -133,6 +138,13 @@ def test_a_failed_window_is_named_and_the_others_are_kept():
     assert result[1].isna().tolist() == [True] * 2 + [False] * 5
     with pytest.raises(ValueError, match=r"Every window failed.*'v', which is not a column"):
         forecasts(GaMMRegressor(time_varying=["v"]))
+
+
+def test_a_wrapped_filter_is_refitted_at_every_origin_or_refused():
+    wrapped = TransformedTargetRegressor(GAMM, transformer=StandardScaler())
+    assert_close(forecasts(wrapped), forecasts(GAMM), 1e-4)
+    with pytest.raises(ValueError, match="cannot be updated between refits"):
+        forecasts(wrapped, refit_every=2)
 
 
 def test_warnings():

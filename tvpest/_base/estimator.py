@@ -55,7 +55,7 @@ class Estimator(BaseEstimator):
         return pd.DataFrame({"lower": self.params_ - margin, "upper": self.params_ + margin})
 
     def summary(self) -> Summary:
-        """Estimates, standard errors, tests and warnings, as text and as HTML."""
+        """A report of the fit, to print or to show in a notebook."""
         interval = self.conf_int().add_suffix(" 95%")
         estimates = pd.DataFrame({"estimate": self.params_, "std. error": self.std_errors_})
         report = self._report()

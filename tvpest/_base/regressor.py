@@ -10,7 +10,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Estimator
-from tvpest._checks import check_flag, check_integer, check_level, check_size, warn
+from tvpest._checks import check_flag, check_level, check_size, check_steps, warn
 from tvpest._data.calendar import infer_calendar
 from tvpest._data.columns import Roles, assign_roles
 from tvpest._data.dates import show
@@ -128,8 +128,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     def update(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
         """Move the filter over new rows, with the parameters fixed.
 
-        This extends the path, `fitted_values_`, `residuals_` and `n_obs_`, and moves `coef_`.
-        It takes time in proportion to the new rows, and refuses rows already seen.
+        The rows join the sample, so every per-row result grows and `coef_` is for the period
+        after them. The cost does not depend on the sample's length. Old rows are an error.
 
         Parameters
         ----------
@@ -143,14 +143,14 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         rows = self._read(X, y, Z)
         sample = self._sample
         placement = sample.place(rows)
-        if not placement.resumes:
+        if not placement.resumes or sample.repeats(rows):
             raise ValueError(
                 "update takes only new rows, and these were already seen: "
                 + (
                     f"they start at {show(rows.dates.min())}, and the sample runs to "
                     f"{show(sample.last_date)}."
                     if rows.dates is not None and sample.is_dated
-                    else "they begin with the training sample."
+                    else "they repeat rows of the sample."
                 )
             )
         design = self._design(rows, placement.steps)
@@ -161,8 +161,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     def predict(self, X: Data) -> Floats:
         """Forecast without seeing new outcomes.
 
-        New row i is i + 1 periods past the sample, and training rows get their one-step-ahead
-        fitted values. The prediction is the structural ``X @ coef``.
+        Each row is multiplied by the coefficients expected for its period, with no control
+        term. Rows that lie within the sample therefore reproduce `fitted_values_`.
 
         Parameters
         ----------
@@ -178,7 +178,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             check_is_fitted(self)
             raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
         rows = self._read(X, outcomes=False)
-        return self._predict(rows, self._sample.place(rows))
+        return self._predict(rows, self._place(rows))
 
     def forecast(self, steps: int, X: Data = None, *, level: float = 0.95) -> pd.DataFrame:
         """The forecasts of `predict`, with dates and intervals.
@@ -198,7 +198,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             Columns ``mean``, ``lower`` and ``upper``.
         """
         check_is_fitted(self)
-        check_integer("steps", steps, 1)
+        check_steps(steps)
         check_level(level)
         check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
         rows, offsets = self._future_rows(steps, X)
@@ -213,7 +213,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     def filter(
         self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
     ) -> pd.DataFrame:
-        """The time-varying quantities at the fitted parameters. No row uses a later one.
+        """The path of whatever moves, with the parameters fixed. No row uses a later one.
 
         Parameters
         ----------
@@ -291,8 +291,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     ) -> float:
         """1 − the mean squared error of `predict_one_step` ÷ the variance of the training y.
 
-        It compares settings for fixed ``endog`` and ``instruments``. It cannot choose those:
-        an invalid instrument can outscore a valid one.
+        Do not use it to choose ``endog`` or ``instruments``: it does not measure whether an
+        instrument is valid.
 
         Parameters
         ----------
@@ -333,6 +333,16 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     def _read(self, X: Data, y: Data = None, Z: Data = None, *, outcomes: bool = True) -> Rows:
         check_is_fitted(self)
         return read_new_rows(X, y, Z, self._roles, self._check_features, outcomes=outcomes)
+
+    def _place(self, rows: Rows, resume: bool | str = "auto") -> Placement:
+        placement = self._sample.place(rows, resume)
+        if resume == "auto" and placement.resumes and self._sample.repeats(rows):
+            warn(
+                "These rows repeat rows of the sample, but have no dates, so they are taken as "
+                "the periods after it. Date the rows, or pass the whole sample.",
+                DataWarning,
+            )
+        return placement
 
     def _future_rows(self, steps: int, X: Data) -> tuple[Rows, np.ndarray]:
         """The rows to forecast, and how many periods lie between the sample and each."""
@@ -375,7 +385,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         self, X: Data, y: Data, Z: Data, resume: bool | str = "auto", *, scoring: bool = False
     ) -> tuple[Rows, Placement, Design, FilterPass]:
         rows = self._read(X, y, Z)
-        placement = self._sample.place(rows, resume)
+        placement = self._place(rows, resume)
         if scoring and not placement.resumes and not placement.is_sample:
             warn(
                 "These rows do not come after the training rows, as happens under KFold, so "

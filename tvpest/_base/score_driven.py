@@ -106,7 +106,7 @@ class ScoreDrivenRegressor(FilterRegressor):
         errors = design.y - static @ regress(static, design.y)
         n_params = static.shape[1] + n_dynamic + 1
         if np.sqrt(errors @ errors / design.n_obs) <= LEAST_SCALE:
-            cause = "The regressors fit y exactly"
+            cause = "The regressors fit y exactly (is y among them?)"
         elif n_dynamic and design.n_obs <= n_params:
             cause = f"{design.n_obs} complete rows are too few for {n_params} parameters"
         else:
@@ -201,7 +201,7 @@ class ScoreDrivenRegressor(FilterRegressor):
         if self._equation.gain.any():
             facts["Lyapunov exponent"] = f"{self.lyapunov_exponent_:.4f} (invertible if negative)"
             notes.append(
-                "A moving coefficient and persistent errors are hard to tell apart. Check that "
-                "the movement survives adding a lag of y as a regressor."
+                "Autocorrelated errors can pass for a moving coefficient. Check that the "
+                "movement survives adding a lag of y as a regressor."
             )
         return Report(facts, list(self.first_stage_tests_.values()), notes)

@@ -128,9 +128,9 @@ def infer_calendar(dates: pd.Index | None) -> Calendar:
 
 
 def _row_offset(dates: pd.DatetimeIndex, typical_days: float) -> Any:
-    freq = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
+    freq = dates.freq or pd.DatetimeIndex(dates, freq="infer").freq
     if freq is not None:
-        return to_offset(freq)
+        return freq
     if typical_days == 1 and dates.day_of_week.max() < 5:
         return offsets.BDay()
     if typical_days >= 1:

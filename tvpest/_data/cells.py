@@ -28,7 +28,7 @@ def read_table(data: Data, role: str) -> Table:
     index = index_of(data)
     data = as_pandas_or_numpy(data, role)
     names = column_names(data, role)
-    cells = np.asarray(data)
+    cells = data if isinstance(data, np.ndarray) else data.to_numpy()
     is_vector = cells.ndim == 1
     if is_vector:
         cells = cells[:, None]
@@ -87,6 +87,7 @@ def as_pandas_or_numpy(data: Data, role: str) -> Any:
         raise ValueError(
             f"{role} must be an array, a list or a frame with one row per period; "
             f"got {type(data).__name__} with {array.ndim} dimensions."
+            + (" Put a single value in a list." if np.isscalar(data) else "")
         )
     return array
 

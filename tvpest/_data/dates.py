@@ -64,10 +64,14 @@ def shared_dates(indexes: dict[str, pd.Index], *, fitting: bool) -> tuple[pd.Ind
 
     for role, index in distinct.items():
         _warn_if_meant_as_dates(index, role, fitting=fitting)
-    labelled = [role for role, index in distinct.items() if not _is_default(index)]
-    if len(labelled) > 1 and len({len(index) for index in distinct.values()}) == 1:
+    labelled = [role for role, index in distinct.items() if not is_default(index)]
+    # A default index is no statement about the rows, unless other labels are a shift of it.
+    shifted = len(distinct) > 1 and any(
+        distinct[r].isin(range(len(distinct[r]))).sum() > 0 for r in labelled
+    )
+    if (len(labelled) > 1 or shifted) and len({len(index) for index in distinct.values()}) == 1:
         warn(
-            f"{' and '.join(labelled)} have different row labels. Rows are paired by position.",
+            f"{' and '.join(distinct)} have different row labels. Rows are paired by position.",
             DataWarning,
         )
     return next(iter([distinct[role] for role in labelled] or distinct.values()), None), None
@@ -165,7 +169,7 @@ def _check_same_dates(role: str, dates: pd.Index, other_role: str, other: pd.Ind
 
 
 def _warn_if_meant_as_dates(index: pd.Index, role: str, *, fitting: bool) -> None:
-    if len(index) < 2 or _is_default(index):
+    if len(index) < 2 or is_default(index):
         return
     if isinstance(index, pd.MultiIndex):
         if fitting:
@@ -182,5 +186,5 @@ def _warn_if_meant_as_dates(index: pd.Index, role: str, *, fitting: bool) -> Non
             )
 
 
-def _is_default(index: pd.Index) -> bool:
+def is_default(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))

@@ -34,7 +34,7 @@ def read_fit_rows(X: Data, y: Data, Z: Data, estimator: str) -> tuple[Inputs, Ro
     if inputs.y is None:
         raise ValueError(
             f"{estimator} requires y to be passed, but the target y is None. "
-            "A series without regressors must have one dimension."
+            "To model one column without regressors, pass it alone: fit(frame[name])."
         )
     if inputs.X is not None and inputs.X.values.shape[1] == 0:
         raise ValueError(
@@ -58,7 +58,12 @@ def read_new_rows(
     if inputs.X is None and roles.n_features:
         raise ValueError(f"X is required: the model was fitted with {roles.n_features} columns.")
     if inputs.X is not None:
-        table = inputs.X if outcomes else _pad_instruments(inputs.X, roles)
+        table = _pad_instruments(inputs.X, roles)
+        if outcomes and table is not inputs.X:
+            absent = [name for name in table.names or () if name not in (inputs.X.names or ())]
+            raise ValueError(
+                f"X lacks the instruments {quote(absent)}. Only forecasts can omit them."
+            )
         check_features(table)
         inputs = inputs._replace(X=table)
     z_names = roles.names[roles.n_features :]
@@ -88,8 +93,10 @@ def _pad_instruments(X: Table, roles: Roles) -> Table:
     if X.names is None or X.names == names:
         return X
     kept = [i for i, name in enumerate(names) if i in roles.regressors or name in X.names]
-    if [names[i] for i in kept] != X.names:
+    if len(kept) == len(names) or {names[i] for i in kept} != set(X.names):
         return X
+    if [names[i] for i in kept] != X.names:
+        raise ValueError(f"The columns of X must be in the same order as in fit: {quote(names)}.")
     values = np.full((len(X.values), len(names)), np.nan)
     values[:, kept] = X.values
     return X._replace(values=values, names=names)
@@ -97,6 +104,11 @@ def _pad_instruments(X: Table, roles: Roles) -> Table:
 
 def _check_instruments(Z: Table | None, names: list[str]) -> None:
     n_given = 0 if Z is None else Z.values.shape[1]
+    if Z is None and names:
+        raise ValueError(
+            "The model was fitted with Z, so Z is needed here too. A search passes it on only "
+            f"under metadata routing. {COLUMN_ROUTE}"
+        )
     if n_given != len(names):
         raise ValueError(
             f"Z has {n_given} column(s) here, and had {len(names)} in fit. {COLUMN_ROUTE}"
@@ -114,7 +126,8 @@ def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool) -> Inputs:
         if not lone_series or outcome is not None:
             raise ValueError(
                 "X must have two dimensions, with one column per variable. Reshape your data "
-                "with X.to_frame() for a Series, or X.reshape(-1, 1) for an array."
+                "with X.to_frame() or X.reshape(-1, 1) if it is one variable, and select one row "
+                "with double brackets, as in X.iloc[[0]]."
             )
         regressors, outcome = None, regressors
     if outcome is not None and not outcome.is_vector:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvpest._data.calendar import Calendar
+from tvpest._data.dates import is_default
 from tvpest._data.rows import Rows
 from tvpest._typing import Floats, Ints
 
@@ -111,6 +112,19 @@ class Sample(NamedTuple):
             )
         return Placement(ranks, resumes=resume is not False, is_sample=False)
 
+    def repeats(self, rows: Rows) -> bool:
+        """Whether undated rows have both the labels and the values of rows already seen."""
+        if rows.labels is None or rows.dates is not None or self.is_dated:
+            return False
+        matches: list[bool] = []
+        for block in self.blocks:
+            if block["labels"].is_unique and block["labels"].nlevels == rows.labels.nlevels:
+                theirs = block["labels"].get_indexer(rows.labels)
+                if (ours := np.flatnonzero(theirs >= 0)).size:
+                    matches += [_same(rows, ours, block, theirs[ours])] * len(ours)
+        # Any new frame is labelled from zero, so a few rows of one could match by chance.
+        return len(matches) >= (10 if is_default(rows.labels) else 1) and all(matches)
+
     def periods_of(self, rows: Rows, placement: Placement) -> Ints:
         """Each row's period on the sample's own time line; negative before its start."""
         if placement.resumes:
@@ -178,10 +192,10 @@ def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
     """Equal up to the rounding of a pipeline's transforms. Empty columns are not compared."""
     y = np.full(len(ours), np.nan) if rows.y is None else rows.y[ours]
     new = np.column_stack([rows.values[ours], y])
-    old = np.column_stack([block["values"], block["y"]])[theirs]
+    old = np.column_stack([block["values"][theirs], block["y"][theirs]])
     given = ~np.isnan(new).all(axis=0)
     new, old = new[:, given], old[:, given]
-    tolerance = 1e-6 * (np.nanmax(old, axis=0) - np.nanmin(old, axis=0))
+    tolerance = 1e-6 * (np.fmax.reduce(old, axis=0) - np.fmin.reduce(old, axis=0))
     agree = (np.abs(new - old) <= tolerance) | (np.isnan(new) & np.isnan(old))
     return bool(given.any() and agree.all())
 

@@ -12,8 +12,10 @@ import numpy as np
 from tvpest._checks import is_integer
 from tvpest._typing import Bools, Floats
 
-#: Eigenvalues of a correlation matrix below this share of the largest count as zero.
+#: Eigenvalues and singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-11
+#: Of a finite difference, in standard errors: clear of both rounding and the next derivative.
+_WIDTH = 1e-4
 
 
 def check_hac_lags(hac_lags: Any) -> None:
@@ -34,7 +36,7 @@ def newey_west_lags(series: Floats) -> int:
     autocovariances of the whitened columns are added instead. For one column it is the same.
     """
     n_rows = len(series)
-    white = series @ inverse_root(series.T @ series).T
+    white = series @ principal_axes(series)
     pilot = np.arange(1, min(int(4 * (n_rows / 100) ** (2 / 9)), n_rows - 1) + 1)
     autocovariances = np.array([np.vdot(white[lag:], white[:-lag]) for lag in pilot])
     level = white.shape[1] + 2 * autocovariances.sum()
@@ -66,24 +68,18 @@ def inverse_root(cov: Floats) -> Floats:
     return (vectors[:, keep] / np.sqrt(values[keep])).T / scale
 
 
-def invert_curvature(curvature: Floats) -> Floats | None:
-    """The inverse of a criterion's Hessian; None unless it is safely positive definite."""
-    if not np.isfinite(curvature).all() or (np.diag(curvature) <= 0).any():
-        return None
-    root = inverse_root((curvature + curvature.T) / 2)
-    return root.T @ root if len(root) == len(curvature) else None
+def principal_axes(matrix: Floats) -> Floats:
+    """Columns B, one per dimension of full rank, such that ``matrix @ B`` is orthonormal.
 
-
-def differentiate(function: Callable[[Floats], Floats], point: Floats, widths: Floats) -> Floats:
-    """Central differences, with a column for each coordinate whose width is not zero."""
-    columns = []
-    for j in np.flatnonzero(widths):
-        above, below = point.copy(), point.copy()
-        width = max(widths[j], 1e-12 * abs(point[j]))
-        above[j] += width
-        below[j] -= width
-        columns.append((function(above) - function(below)) / (above[j] - below[j]))
-    return np.column_stack(columns)
+    It never squares `matrix`, so it keeps directions that `inverse_root` would lose, such as
+    those between powers of the calendar year.
+    """
+    scale = np.linalg.norm(matrix, axis=0)
+    scale[scale == 0] = 1
+    triangle = np.linalg.qr(matrix / scale, mode="r")
+    _, lengths, directions = np.linalg.svd(triangle, full_matrices=False)
+    keep = lengths > _RANK_TOLERANCE * lengths.max(initial=0)
+    return directions[keep].T / lengths[keep] / scale[:, None]
 
 
 def second_step_influence(
@@ -94,27 +90,36 @@ def second_step_influence(
     *,
     scores: Floats,
     first_influence: Floats,
-    curvature: Floats,
+    information_root: Floats,
 ) -> Floats:
     """Each row's influence on estimates that minimise a criterion, given earlier estimates.
 
     ``gradient(first, second)`` is the criterion's, and `scores` are its terms row by row.
-    `curvature` stands in where the Hessian is not positive definite, as it need not be at the
-    edge of the allowed region. The influence is zero on coordinates that are not `free`, and
-    NaN on the others if they are not identified.
+    `information_root` is a matrix J such that J'J approximates the Hessian. That stands in where
+    the Hessian is not positive definite, as it need not be at the edge of the allowed region.
+    The influence is zero on coordinates that are not `free`, and NaN on the others if they are
+    not identified.
     """
-    influence = np.zeros(scores.shape)
-    if not free.any():
-        return influence
-    # A thousandth of a standard error is clear of both rounding and the next derivative.
-    widths = free * 1e-3 / np.sqrt(np.maximum(curvature.diagonal(), 100))
-    inverse = invert_curvature(differentiate(lambda p: gradient(first, p)[free], second, widths))
-    if inverse is None:
-        inverse = invert_curvature(curvature[np.ix_(free, free)])
-    total = scores[:, free]
-    if first.size:
-        widths = np.maximum(1e-3 * np.linalg.norm(first_influence, axis=0), 1e-12)
-        cross = differentiate(lambda p: gradient(p, second)[free], first, widths)
-        total = total + first_influence @ cross.T
-    influence[:, free] = np.nan if inverse is None else -total @ inverse
-    return influence
+    n_free = int(free.sum())
+    axes = principal_axes(information_root * free) * free[:, None]
+    if not 0 < axes.shape[1] == n_free:
+        return np.where(free, np.nan, np.zeros(scores.shape))
+
+    # Along these axes a unit is about one standard error, whatever the columns' collinearity.
+    hessian = _differentiate(lambda point: gradient(first, point) @ axes, second, axes)
+    hessian = (hessian + hessian.T) / 2
+    if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > _WIDTH):
+        hessian = np.eye(n_free)
+    total = scores @ axes
+    shocks = first_influence @ principal_axes(first_influence)
+    if shocks.size:
+        moves = first_influence.T @ shocks
+        cross = _differentiate(lambda point: gradient(point, second) @ axes, first, moves)
+        total += shocks @ cross.T
+    return -total @ np.linalg.solve(hessian, axes.T)
+
+
+def _differentiate(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> Floats:
+    """Central differences, with a column for each axis."""
+    changes = [function(point + step) - function(point - step) for step in _WIDTH * axes.T]
+    return np.column_stack(changes) / (2 * _WIDTH)

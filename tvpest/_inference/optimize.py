@@ -17,7 +17,7 @@ from tvpest._typing import Bools, Floats
 _TOLERANCE = 1e-9
 #: Optima whose criteria are closer than this are the same, and the first one found is kept.
 TIE = 1e-6
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e8
+_LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e8
 
 
 class Local(NamedTuple):
@@ -115,23 +115,24 @@ def minimize(objective: Objective, start: Floats, box: Box, max_iter: int) -> Op
 
 def _step(gradient: Floats, hessian: Floats, damping: float, down: Floats, up: Floats) -> Floats:
     """A damped Newton step that stays within ``[down, up]``."""
-    matrix = hessian + np.diag(damping * np.maximum(hessian.diagonal(), 1.0))
-    free = ~(((down == 0) & (gradient >= 0)) | ((up == 0) & (gradient <= 0)))
+    matrix = hessian.copy()
+    matrix.flat[:: len(matrix) + 1] += damping * np.maximum(hessian.diagonal(), 1.0)
+    free = (((down < 0) & (gradient >= 0)) | ((up > 0) & (gradient <= 0))).nonzero()[0]
     step = np.zeros(len(gradient))
-    while free.any():
-        direction = np.linalg.solve(matrix[free][:, free], -(gradient + matrix @ step)[free])
-        # Go as far as the first bound in the way, hold that coordinate, and solve again.
-        # Each leg lowers the quadratic model, so the whole step is a descent.
+    while len(free):
+        rows = matrix.take(free, axis=0)
+        direction = np.linalg.solve(rows.take(free, axis=1), -gradient[free] - rows @ step)
         room = np.where(direction < 0, down[free], up[free]) - step[free]
-        reach = np.divide(room, direction, out=np.full(len(room), np.inf), where=direction != 0)
-        first = reach.argmin()
-        if reach[first] >= 1:
+        if (np.abs(direction) <= np.abs(room)).all():
             step[free] += direction
             break
+        # Go as far as the first bound in the way, hold that coordinate, and solve again.
+        # Each leg lowers the quadratic model, so the whole step is a descent.
+        reach = np.divide(room, direction, out=np.full(len(room), np.inf), where=direction != 0)
+        first = reach.argmin()
         step[free] += reach[first] * direction
-        held = np.flatnonzero(free)[first]
-        step[held] = down[held] if direction[first] < 0 else up[held]
-        free[held] = False
+        step[free[first]] = (down if direction[first] < 0 else up)[free[first]]
+        free = np.delete(free, first)
     return step
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from tvpest._checks import check_size
 from tvpest._inference.covariance import (
     inverse_root,
-    invert_curvature,
     long_run_covariance,
+    principal_axes,
     resolve_lags,
     second_step_influence,
 )
@@ -69,6 +69,7 @@ class Estimate(NamedTuple):
     influence: Floats
     j_test: TestResult | None = None
     lags: int | None = None  #: of the weights
+    n_conditions: int = 0  #: that were weighted
 
 
 class _Criterion:
@@ -128,7 +129,7 @@ class Prediction(_Criterion):
             starts = [warm]
         else:
             starts = grid_starts(layout.start, self.value, persistent=layout.free_p > 0)
-            if layout.size > layout.simplest().size:  # so that the larger model cannot fit worse
+            if layout.size > layout.simplest().size:  # it cannot then fit worse than that one
                 nested = Prediction(self.model, layout.simplest()).search(max_iter)
                 starts.insert(0, layout.start(*nested.point))
         best = best_of([constant, *(minimize(self, start, self.box, max_iter) for start in starts)])
@@ -153,7 +154,7 @@ class Prediction(_Criterion):
             free,
             scores=residuals[:, None] * jacobian,
             first_influence=self.model.static_influence(self._run(static, self.layout.start(0))),
-            curvature=jacobian.T @ jacobian,
+            information_root=jacobian,
         )
         return Estimate(
             optimum._replace(point=np.append(static, point)),
@@ -232,12 +233,17 @@ class EfficientGMM(_Criterion):
         if anchored.any():
             influence[:, anchored] = model.static_influence(trace)[:, model.moving]
         moments = self.weighted * trace.errors[:, None] + influence @ jacobian.T
-        inverse = invert_curvature(jacobian[:, free].T @ jacobian[:, free])
-        influence[:, free] = np.nan if inverse is None else -moments @ jacobian[:, free] @ inverse
+        axes = principal_axes(jacobian[:, free])
+        is_identified = axes.shape[1] == len(axes)
+        influence[:, free] = (
+            -moments @ (jacobian[:, free] @ axes) @ axes.T if is_identified else np.nan
+        )
         j_test = chi2_test(
             2 * optimum.value,
             max(len(jacobian) - int(np.count_nonzero(free | anchored)), 0),
             null="every moment condition holds",
             name="Over-identification (J)",
         )
-        return Estimate(optimum, free | anchored, influence, j_test, self.lags)
+        return Estimate(
+            optimum, free | anchored, influence, j_test, self.lags, self.weighted.shape[1]
+        )

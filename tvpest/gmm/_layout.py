@@ -25,9 +25,9 @@ def check_order(order: Any, random_walk: bool) -> None:
 class Layout(NamedTuple):
     """A point is a table, flattened: a row per lag, and one column or a column per coefficient.
 
-    The first q rows are running sums of the gains, so that a bound keeps the response to a step
-    from going against it. The p rows after them are partial autocorrelations, whose box holds
-    just the stationary persistences. A random walk has none.
+    The first q rows are running sums of the gains, so that a bound keeps the gains from adding
+    up to less than zero. The p rows after them are partial autocorrelations, whose box holds only
+    stationary persistences. A random walk has none.
     """
 
     p: int

@@ -85,7 +85,7 @@ class GaMMRegressor(ScoreDrivenRegressor):
     Notes
     -----
     The model has no error distribution. `log_density` and the intervals of `forecast` use a
-    normal one with the variance of the training errors.
+    normal one with the variance of the training errors, less the first few.
 
     Examples
     --------
@@ -167,22 +167,26 @@ class GaMMRegressor(ScoreDrivenRegressor):
 
         mean, dynamics = np.split(estimate.optimum.point, [design.X.shape[1]])
         trace = model.run(mean, *layout.unpack(dynamics))
-        # The control term plays no part in the fit. It keeps `score` from favouring least squares.
-        residuals = controls(design, first_stage)
-        control = regress(residuals, trace.errors)
-        explained, n_obs = residuals @ control, design.n_obs
+        self.lyapunov_exponent_ = model.lyapunov(trace)
+        # The path starts at the mean, which can be far from a trending coefficient. The errors
+        # made until that is forgotten (to 2%, in at most a fifth of the rows) say nothing of
+        # later ones. The control term plays no part in the fit, and serves only the scores.
+        n_early = np.floor(-4 / self.lyapunov_exponent_) + 1 if trace.gain.any() else 0
+        settled = np.flatnonzero(design.observed)[int(min(n_early, design.n_obs // 5)) :]
+        errors, steps = trace.errors[settled], trace.sample_steps[settled]
+        residuals = controls(design, first_stage)[settled]
+        control = regress(residuals, errors)
         self._equation = Equation(
             moving,
             mean,
             trace.gain,
             trace.persistence,
-            step_cov=trace.steps.T @ trace.steps / n_obs,
+            step_cov=steps.T @ steps / len(steps),
             first_stage=first_stage,
             control=control,
-            control_variance=float(explained @ explained / n_obs),
-            scale=max(float(np.sqrt(np.sum((trace.errors - explained) ** 2) / n_obs)), LEAST_SCALE),
+            control_variance=float(np.mean((residuals @ control) ** 2)),
+            scale=max(float(np.sqrt(np.mean((errors - residuals @ control) ** 2))), LEAST_SCALE),
         )
-        self.lyapunov_exponent_ = model.lyapunov(trace)
         self.j_test_ = estimate.j_test
         self._set_parameters(estimate, searched)
 
@@ -203,13 +207,24 @@ class GaMMRegressor(ScoreDrivenRegressor):
         at_edge = compress(names, ~estimate.free[n_coef:] & ~layout.still(point))
         self._set_optimum(estimate.optimum, list(still), list(at_edge))
 
-        gains = slice(n_coef, n_coef + layout.shape[1])
-        if self.j_test_ and (self.params_.iloc[gains] < 2 * self.std_errors_.iloc[gains]).any():
+        if self.j_test_ and self._has_doubtful_gain():
             self._warn(
                 "A gain is within two standard errors of zero. If its coefficients are constant, "
                 "the persistence is unidentified, and the J test and intervals are unreliable.",
                 IdentificationWarning,
             )
+        if estimate.n_conditions > max(self.n_obs_ / 10, n_coef):
+            self._warn(
+                f"{estimate.n_conditions} moment conditions are many for {self.n_obs_} rows, so "
+                "the estimates may be biased and their intervals too narrow. Use fewer "
+                'instruments or moving coefficients, or method="prediction".',
+                IdentificationWarning,
+            )
+
+    def _has_doubtful_gain(self) -> bool:
+        first = len(self._equation.mean)
+        gains = slice(first, first + self._layout.shape[1])
+        return bool((self.params_.iloc[gains] < 2 * self.std_errors_.iloc[gains]).any())
 
     def _initial_state(self) -> State:
         rest = at_rest(self._equation.gain, self._equation.persistence)
@@ -241,5 +256,10 @@ class GaMMRegressor(ScoreDrivenRegressor):
         if layout.n_moving:
             shown = "starting value" if layout.random_walk else "long-run mean"
             notes.insert(0, f"A time-varying coefficient's row shows its {shown}.")
+        if not self.j_test_ and self._has_doubtful_gain():
+            notes.append(
+                "A gain is within two standard errors of zero. Constant coefficients often give "
+                "a small positive gain, so that is no evidence of movement."
+            )
         tests += [self.j_test_] if self.j_test_ else []
         return Report({"Model": ", ".join(model), **facts}, tests, notes)

@@ -138,9 +138,10 @@ class Likelihood:
         if value == np.inf:
             return None
         jacobian = self.jacobian(point, run)[self.counted]
-        return Local(
-            value, self._gradient(point, run, jacobian), self._information(point, jacobian)
-        )
+        on_error, on_shape = student.information(point[-1])
+        information = on_error * np.exp(-2 * point[-2]) * (jacobian.T @ jacobian)
+        information[-2:, -2:] += len(jacobian) * on_shape
+        return Local(value, self._gradient(point, run, jacobian), information)
 
     def _steady(self, point: Floats) -> Local | None:
         local = self(point)
@@ -155,12 +156,6 @@ class Likelihood:
         gradient = by_error @ jacobian
         gradient[-2:] += by_shape.sum(axis=1)
         return gradient
-
-    def _information(self, point: Floats, jacobian: Floats) -> Floats:
-        on_error, on_shape = student.information(point[-1])
-        information = on_error * np.exp(-2 * point[-2]) * (jacobian.T @ jacobian)
-        information[-2:, -2:] += len(jacobian) * on_shape
-        return information
 
     def _partials(self, point: Floats, run: Run) -> tuple[Floats, Floats]:
         """Each complete row's derivatives: by its error, and by the log scale and the tail."""
@@ -230,6 +225,10 @@ class Likelihood:
                 return self.gradient(second)
             return Likelihood(design, first.reshape(on_first.shape[1:]), self.spec).gradient(second)
 
+        on_error, on_shape = student.information(point[-1])
+        shape_rows = np.zeros((2, len(point)))
+        values, vectors = np.linalg.eigh(len(jacobian) * on_shape)
+        shape_rows[:, -2:] = (vectors * np.sqrt(values)).T
         return second_step_influence(
             gradient,
             self.first_stage.ravel(),
@@ -237,5 +236,5 @@ class Likelihood:
             free,
             scores=scores,
             first_influence=on_first.reshape(len(design.y), -1),
-            curvature=self._information(point, jacobian),
+            information_root=np.vstack([jacobian * on_error**0.5 / np.exp(point[-2]), shape_rows]),
         )

@@ -35,7 +35,7 @@ class IVScoreFilter(ScoreDrivenRegressor):
         β[t+1] = mean + persistence (β[t] − mean) + gain x[t] error[t] / mean(x²)
 
     In the paper's symbols, persistence is γ, mean is ω / (1 − γ), control is τ, and gain is
-    α mean(x²) / σ², which has no units. With no instruments this is the plain score filter.
+    α mean(x²) / σ², which has no units. Without instruments it is an ordinary score filter.
 
     Parameters
     ----------

@@ -82,8 +82,8 @@ def diebold_mariano(
     Parameters
     ----------
     first, second : pandas.DataFrame or array-like
-        Two results of `rolling_forecast`, or two series of errors from consecutive origins.
-        Only origins that both have count.
+        Two results of `rolling_forecast`, which are compared on the origins that both have. Or
+        two series of errors, from the same consecutive origins.
     horizon : int, optional
         Needed for results with several horizons. For series of errors the default is 1.
     loss : {"squared", "absolute"}, default="squared"
@@ -140,7 +140,7 @@ def _paired_errors(first: Data, second: Data, horizon: int | None) -> tuple[Floa
     if horizon is None and len(available) == 1:
         horizon = available[0]
     if horizon is None or horizon not in available:
-        raise ValueError(f"horizon must be one of the results' {available}; got {horizon!r}.")
+        raise ValueError(f"The results share the horizons {available}. Choose one with horizon=.")
     return errors.xs(horizon, level="horizon").to_numpy(), horizon
 
 
@@ -159,7 +159,9 @@ def _shared_errors(named: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
             raise ValueError(f"{name!r} has more than one forecast for an origin and horizon.")
     joined = pd.concat(frames, axis=1, join="inner", names=["model", None]).sort_index()
     if joined.empty:
-        raise ValueError("The forecasts have no origin and horizon in common.")
+        kinds = {name: str(frame["origin"].dtype) for name, frame in named.items()}
+        hint = f" Their origins are of different types: {kinds}." * (len(set(kinds.values())) > 1)
+        raise ValueError(f"The forecasts have no origin and horizon in common.{hint}")
     actual, forecast = (joined.xs(key, axis=1, level=1) for key in ("actual", "forecast"))
     if (actual.max(axis=1) - actual.min(axis=1) > 1e-6 * actual.abs().max(axis=None)).any():
         raise ValueError("The forecasts are of different outcomes: their 'actual' values differ.")

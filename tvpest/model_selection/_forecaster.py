@@ -10,7 +10,7 @@ from sklearn.utils import get_tags
 
 from tvpest._base.regressor import FilterRegressor
 from tvpest._data.cells import as_pandas_or_numpy
-from tvpest._typing import Bools, Floats
+from tvpest._typing import Bools, Floats, Ints
 from tvpest._unwrap import Parts, unwrap
 from tvpest.model_selection._history import History, take
 
@@ -19,24 +19,27 @@ class Forecaster:
     """It holds the one copy of the estimator that is fitted and moved along."""
 
     def __init__(self, estimator: Any, history: History, warm_start: bool) -> None:
-        self.estimator, self.history, self.warm_start = estimator, history, warm_start
+        self.estimator, self.history = estimator, history
+        transformers, final = unwrap(estimator)
+        self.is_filter = isinstance(final, FilterRegressor)
+        self.is_warm = warm_start and self.is_filter and "warm_start" in final.get_params()
         self.model: Any = None
+        #: Rows that the estimator can be given. scikit-learn's own cannot skip one.
+        self.usable = np.ones(len(history.y), dtype=bool)
+        imputes = any(hasattr(part, "missing_values") for part in estimator.get_params().values())
+        if not (self.is_filter or imputes or all(map(_allows_nan, [*transformers, final]))):
+            self.usable = _complete(history.X)
 
     def fit(self, first: int, origin: int) -> None:
         """To the rows from `first` through `origin`."""
-        history, final = self.history, unwrap(self.estimator).final
-        is_filter = isinstance(final, FilterRegressor)
-        if self.model is None or not (self.warm_start and is_filter):
+        history = self.history
+        if self.model is None or not self.is_warm:
             self.model = clone(self.estimator)
-            if self.warm_start and is_filter and "warm_start" in final.get_params():
+            if self.is_warm:
                 unwrap(self.model).final.set_params(warm_start=True)
-
-        rows = np.arange(first, origin + 1)
-        if not is_filter:  # scikit-learn's own regressors cannot skip a row
+        rows = self._usable_rows(first, origin + 1)
+        if not self.is_filter:
             rows = rows[history.y.notna().to_numpy()[rows]]
-            components = self.model.get_params().values()
-            if not (_allows_nan(final) or any(hasattr(c, "missing_values") for c in components)):
-                rows = rows[_complete(take(history.X, rows))]
         if history.X is None:
             self.model.fit(history.y.iloc[rows])
         else:
@@ -47,42 +50,40 @@ class Forecaster:
     def forecast(self, origin: int, n_steps: int) -> Floats:
         """For each of the next periods; NaN where the regressors are missing or have run out."""
         history, final = self.history, self.parts.final
-        if origin > self.seen and isinstance(final, FilterRegressor):
-            X = None if history.X is None else self._inputs(origin + 1)
-            final.update(X, history.y.iloc[self.seen + 1 : origin + 1])
+        if origin > self.seen and self.is_filter:
+            rows = np.arange(self.seen + 1, origin + 1)
+            final.update(None if history.X is None else self._inputs(rows), history.y.iloc[rows])
             self.seen = origin
         if history.X is None:
             return final.forecast(n_steps)["mean"].to_numpy()
 
         forecasts = np.full(n_steps, np.nan)
         stop = int(np.searchsorted(history.periods, history.periods[origin] + n_steps, "right"))
-        if stop > origin + 1:
-            steps = history.periods[origin + 1 : stop] - history.periods[origin] - 1
-            forecasts[steps] = self._predict(stop)[-len(steps) :]
+        if (rows := self._usable_rows(origin + 1, stop)).size:
+            steps = history.periods[rows] - history.periods[origin] - 1
+            forecasts[steps] = np.ravel(final.predict(self._inputs(rows)))
         return forecasts
 
-    def _predict(self, stop: int) -> Floats:
-        X, final = self._inputs(stop), self.parts.final
-        if _allows_nan(final) or sparse.issparse(X):
-            return np.ravel(final.predict(X))
-        predictions, complete = np.full(len(X), np.nan), _complete(X)
-        if complete.any():
-            predictions[complete] = np.ravel(final.predict(take(X, complete)))
-        return predictions
+    def _usable_rows(self, first: int, stop: int) -> Ints:
+        return first + np.flatnonzero(self.usable[first:stop])
 
-    def _inputs(self, stop: int) -> Any:
-        """What the final estimator gets for the rows after those it has seen, up to `stop`."""
-        history, rows = self.history, slice(self.seen + 1, stop)
+    def _inputs(self, rows: Ints) -> Any:
+        """What the final estimator gets for these rows."""
+        history = self.history
         if self.parts.transformers:
-            # They get the window too, in case they make lags.
-            X = self.parts.transform(take(history.X, slice(self.first, stop)))
+            # They get the earlier rows too, in case they make lags.
+            X = self.parts.transform(take(history.X, self._usable_rows(self.first, rows[-1] + 1)))
             X = X.tocsr() if sparse.issparse(X) else as_pandas_or_numpy(X, "X")
-            X = take(X, slice(rows.start - stop, None))
+            X = take(X, slice(-len(rows), None))
         else:
             X = take(history.X, rows)
-        if history.is_dated and isinstance(self.parts.final, FilterRegressor):
-            return pd.DataFrame(X).set_axis(history.y.index[rows])
-        return X
+        return pd.DataFrame(X).set_axis(history.y.index[rows]) if self.is_filter else X
+
+
+def hides_a_filter(estimator: Any) -> bool:
+    """Whether a tvpest estimator sits in a wrapper through which it cannot be updated."""
+    final = unwrap(estimator).final
+    return any(isinstance(part, FilterRegressor) for part in final.get_params().values())
 
 
 def _allows_nan(estimator: Any) -> bool:

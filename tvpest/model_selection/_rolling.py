@@ -16,7 +16,7 @@ from tvpest._parallel import run_tasks
 from tvpest._typing import Data, Floats
 from tvpest._unwrap import unwrap
 from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
-from tvpest.model_selection._forecaster import Forecaster
+from tvpest.model_selection._forecaster import Forecaster, hides_a_filter
 from tvpest.model_selection._history import History, read_history
 
 
@@ -64,8 +64,8 @@ def rolling_forecast(
         Forecasts use its realised rows after the origin. None needs a tvpest estimator.
     y : array-like of shape (n_periods,)
     start : date or int
-        The first origin: the last row that the first fit sees. An integer is a zero-based
-        position in time order. Origins run to the last row, or with `X` to the one before.
+        Where the first window ends. An integer is a zero-based position in time order. Origins
+        run from there to the last row, or with `X` to the one before.
     horizons : list of int, default=(1,)
         Periods ahead.
     target : {"point", "average"}, default="point"
@@ -110,6 +110,11 @@ def rolling_forecast(
     if max_train_size is not None:
         check_integer("max_train_size", max_train_size, 1)
     _check_estimator(estimator, has_regressors=X is not None)
+    if refit_every > 1 and hides_a_filter(estimator):
+        raise ValueError(
+            f"The tvpest estimator inside {type(unwrap(estimator).final).__name__} cannot be "
+            "updated between refits, so its forecasts would go stale. Use refit_every=1."
+        )
     history = read_history(X, y)
     origins = range(history.locate(start), len(history.y) - (X is not None))
     if not origins:
@@ -118,8 +123,8 @@ def rolling_forecast(
     check_size(4 * len(origins) * n_steps, f"A horizon of {n_steps}")
     if X is not None and n_steps > 1 and not conditional:
         warn(
-            "Forecasts past horizon 1 use the realised rows of X after the origin, so a lag of y "
-            "among them leaks the outcome. Pass conditional=True if that is intended.",
+            "Forecasts past horizon 1 are given the actual values of X in later periods, so a lag "
+            "of y there leaks the outcome. Pass conditional=True if that is intended.",
             LookAheadWarning,
         )
 
@@ -157,8 +162,8 @@ def _check_horizons(horizons: Any) -> list[int]:
 
 def _check_estimator(estimator: Any, *, has_regressors: bool) -> None:
     transformers, final = unwrap(estimator)
-    if isinstance(final, type) or not (hasattr(final, "fit") and hasattr(final, "predict")):
-        raise TypeError(f"estimator must be an instance with fit and predict; got {estimator!r}.")
+    if isinstance(final, type) or not (hasattr(final, "get_params") and hasattr(final, "predict")):
+        raise TypeError(f"estimator must be a scikit-learn regressor instance; got {estimator!r}.")
     if not has_regressors and (transformers or not isinstance(final, FilterRegressor)):
         raise ValueError(
             "X=None needs a tvpest estimator with no transformers in front of it. Other "

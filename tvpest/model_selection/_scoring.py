@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from tvpest._checks import warn
 from tvpest._typing import Data
@@ -51,3 +52,13 @@ def log_score(estimator: Any, X: Data, y: Data = None, *, Z: Data = None) -> flo
         warn("Every row has a missing value, so the log score is set to 0.", DataWarning)
         return 0.0
     return float(np.nanmean(densities))
+
+
+def _request_instruments() -> MetadataRequest:
+    request = MetadataRequest(owner="log_score")
+    request.score.add_request(param="Z", alias=True)
+    return request
+
+
+# Under metadata routing, this is how scikit-learn asks a scorer what to pass to it.
+log_score.get_metadata_routing = _request_instruments  # type: ignore[attr-defined]

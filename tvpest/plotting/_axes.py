@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise TypeError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
         return ax
     try:
         from matplotlib import pyplot
@@ -31,7 +33,9 @@ def positions(index: pd.Index) -> np.ndarray:
 def finish(ax: "Axes", is_dated: bool) -> "Axes":
     from matplotlib import dates
 
-    if is_dated:
+    if hasattr(ax, "freq"):  # pandas drew here first: the axis counts periods, and is pinned
+        ax.autoscale(axis="x")
+    elif is_dated:
         locator = dates.AutoDateLocator()
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

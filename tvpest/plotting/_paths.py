@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.regressor import FilterRegressor
-from tvpest._checks import check_flag, check_integer, quote
+from tvpest._checks import check_flag, check_integer, check_steps, quote
 from tvpest._typing import Data, Ints
 from tvpest._unwrap import Parts, unwrap
 from tvpest.plotting._axes import axes_or_new, finish, positions
@@ -52,13 +52,14 @@ def plot_path(
     if columns is None:
         names = path.columns[path.nunique() > 1].tolist() or path.columns.tolist()
     else:
-        names = [columns] if isinstance(columns, str) else list(columns)
+        names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
     if not names or not set(names) <= set(path.columns):
         raise ValueError(f"columns must be among {quote(path.columns.tolist())}; got {columns!r}.")
     if isinstance(bands, pd.DataFrame):
         if not bands.index.equals(path.index):
             raise ValueError("bands must have the rows of the estimator's path.")
-        shaded = bands
+        is_slice = bands.columns.nlevels == 1 and len(names) == 1
+        shaded = pd.concat({names[0]: bands}, axis=1) if is_slice else bands
     else:
         check_flag("bands", bands)
         has_bands = bands and hasattr(model, "confidence_bands")
@@ -109,6 +110,7 @@ def plot_forecast(
     model, sample = parts.final, parts.final._sample
     if steps is None:
         steps = 8 if X is None else len(X)
+    check_steps(steps)
     forecast = model.forecast(steps, None if X is None else parts.transform(X), level=level)
     if sample.is_dated:
         forecast = forecast.sort_index()

@@ -1,0 +1,39 @@
+"""The code in the manual and the examples runs, and their links lead somewhere."""
+
+import re
+import runpy
+import warnings
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_page(page):
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    ("name", "finding"),
+    [("interest_rate_rule", "No time variation found"), ("consumption", "'income' are weak")],
+)
+def test_example(name, finding, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert finding in capsys.readouterr().out
+    assert pyplot.imread(f"{name}.png").std() > 0.05
