@@ -197,4 +197,4 @@ def equal_accuracy(count):
 
 
 if __name__ == "__main__":
-    run_studies([parameters, forecasts, bands, tests, equal_accuracy], __doc__, replications=1000)
+    run_studies([parameters, forecasts, bands, tests, equal_accuracy], __doc__, replications=500)

@@ -102,4 +102,4 @@ def growth(count):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TvpestWarning)
     with threadpool_limits(1):
-        run_studies([twin, growth], __doc__, replications=5)
+        run_studies([twin, growth], __doc__, replications=15)

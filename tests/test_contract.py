@@ -254,11 +254,12 @@ def test_instruments_as_z(model, fitted):
     assert_close(model.predict(regressors[120:]), fitted.predict(X_NEW))
     with config_context(enable_metadata_routing=True):
         split = TimeSeriesSplit(2, test_size=20)
-        routed = cross_val_score(make_pipeline(model), regressors, Y_ALL, cv=split, params={"Z": Z})
+        routed = cross_val_score(model, regressors, Y_ALL, cv=split, params={"Z": Z})
+        piped = make_pipeline(model).score(regressors[120:140], Y_NEW[:20], Z=Z[120:140])
         logs = cross_val_score(
             model, regressors, Y_ALL, cv=split, scoring=log_score, params={"Z": Z}
         )
-    assert_close(routed[0], fitted.score(X_NEW[:20], Y_NEW[:20]))
+    assert_close([routed[0], piped], fitted.score(X_NEW[:20], Y_NEW[:20]))
     assert_close(logs[0], log_score(fitted, X_NEW[:20], Y_NEW[:20]))
     with pytest.raises(ValueError, match="columns of X"):
         model.score(regressors[120:], Y_NEW)

@@ -57,4 +57,4 @@ if __name__ == "__main__":
     models = [clone(model).fit(X[:80], y[:80]).update(X[80:85], y[80:85]) for model in ESTIMATORS]
     entries = [(model, results(model)) for model in models]
     with (FOLDER / f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
-        pickle.dump(entries, file, protocol=5)
+        pickle.dump(entries, file, protocol=4)

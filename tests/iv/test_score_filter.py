@@ -148,7 +148,7 @@ def test_an_optimum_that_overshoots_in_one_stretch_is_passed_over():
     for n in range(123, 204, 16):
         model.fit(X[:n], macro["tbilrate"][:n])
         x, (gain, persistence) = X["infl"][5:n], model.params_.filter(regex="gain|persistence")
-        assert (persistence - gain * x**2 / np.mean(x**2)).abs().rolling(8).agg(np.prod).max() < 1
+        assert (persistence - gain * x**2 / np.mean(x**2)).abs().rolling(8).apply(np.prod).max() < 1
     likelihood = model._likelihood()
     start = model._point.copy()
     start[likelihood.dynamics] = [0.4, 0.85]

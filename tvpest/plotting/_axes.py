@@ -23,17 +23,21 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
 
 
-def positions(index: pd.Index) -> np.ndarray:
-    """Dates as matplotlib takes them, a period at its start; anything else as it is."""
+def positions(index: pd.Index, ax: "Axes") -> np.ndarray:
+    """Dates as `ax` takes them, a period at its start; anything else as it is."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    return (index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
+    if not isinstance(index, pd.DatetimeIndex):
+        return index.to_numpy()
+    index = index.tz_localize(None)
+    # Where pandas drew first, the axis counts periods.
+    return index.to_period(ax.freq).asi8 if hasattr(ax, "freq") else index.to_numpy()
 
 
 def finish(ax: "Axes", is_dated: bool) -> "Axes":
     from matplotlib import dates
 
-    if hasattr(ax, "freq"):  # pandas drew here first: the axis counts periods, and is pinned
+    if hasattr(ax, "freq"):  # pandas has labelled the axis, and pinned its limits
         ax.autoscale(axis="x")
     elif is_dated:
         locator = dates.AutoDateLocator()

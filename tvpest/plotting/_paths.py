@@ -66,7 +66,7 @@ def plot_path(
         shaded = model.confidence_bands(level) if has_bands else None
 
     ax = axes_or_new(ax)
-    order, times = _timeline(model)
+    order, times = _timeline(model, ax)
     for name in names:
         legend = name if label is None else label if len(names) == 1 else f"{label}: {name}"
         (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
@@ -114,10 +114,10 @@ def plot_forecast(
     forecast = model.forecast(steps, None if X is None else parts.transform(X), level=level)
     if sample.is_dated:
         forecast = forecast.sort_index()
-    future = positions(forecast.index if sample.is_dated else sample.following(steps))
 
     ax = axes_or_new(ax)
-    order, times = _timeline(model)
+    future = positions(forecast.index if sample.is_dated else sample.following(steps), ax)
+    order, times = _timeline(model, ax)
     ax.plot(times[-history:], sample.column("y")[order][-history:], color="0.25", label="Observed")
     (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label="Forecast")
     bounds = (future, forecast["lower"].to_numpy(), forecast["upper"].to_numpy())
@@ -137,8 +137,8 @@ def _fitted(estimator: Any) -> Parts:
     return parts
 
 
-def _timeline(model: FilterRegressor) -> tuple[Ints, np.ndarray]:
+def _timeline(model: FilterRegressor, ax: "Axes") -> tuple[Ints, np.ndarray]:
     """The order that puts the rows seen oldest first, and then their dates or periods."""
     rows, placement = model._sample.rows()
     order = np.argsort(placement.steps)
-    return order, (placement.steps if rows.dates is None else positions(rows.dates))[order]
+    return order, (placement.steps if rows.dates is None else positions(rows.dates, ax))[order]
