@@ -121,5 +121,7 @@ def second_step_influence(
 
 def _differentiate(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> Floats:
     """Central differences, with a column for each axis."""
-    changes = [function(point + step) - function(point - step) for step in _WIDTH * axes.T]
+    # A barely identified axis is long enough to make a filter diverge. Callers check for that.
+    with np.errstate(over="ignore", invalid="ignore"):
+        changes = [function(point + step) - function(point - step) for step in _WIDTH * axes.T]
     return np.column_stack(changes) / (2 * _WIDTH)
