@@ -246,7 +246,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             rows, placement = sample.rows()
         else:
             rows = self._read(X, y, Z)
-            placement = sample.place(rows)
+            placement = self._place(rows)
         path = self._smooth(self._design(rows, placement.steps), self._start(placement))
         return self._frame(path[placement.steps], sample.labels_for(rows, placement))
 

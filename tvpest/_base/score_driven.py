@@ -20,6 +20,7 @@ from tvpest._inference.instruments import (
     fit_first_stage,
     measure_units,
     regress,
+    with_controls,
 )
 from tvpest._inference.optimize import Optimum
 from tvpest._storage import stored
@@ -102,7 +103,7 @@ class ScoreDrivenRegressor(FilterRegressor):
 
     def _can_move(self, design: Design, first_stage: Floats, n_dynamic: int) -> bool:
         """Whether the sample leaves anything from which to estimate `n_dynamic` parameters."""
-        static = np.hstack([design.X, controls(design, first_stage)])
+        static = with_controls(design, first_stage)
         errors = design.y - static @ regress(static, design.y)
         n_params = static.shape[1] + n_dynamic + 1
         if np.sqrt(errors @ errors / design.n_obs) <= LEAST_SCALE:

@@ -126,9 +126,7 @@ class Sample(NamedTuple):
         return len(matches) >= (10 if is_default(rows.labels) else 1) and all(matches)
 
     def periods_of(self, rows: Rows, placement: Placement) -> Ints:
-        """Each row's period on the sample's own time line; negative before its start."""
-        if placement.resumes:
-            return self.n_periods + placement.steps
+        """For rows that do not resume the sample, their periods in it; negative before it."""
         if rows.dates is None or not self.is_dated:
             return placement.steps
         dates = self.calendar.conform(rows.dates)

@@ -16,6 +16,8 @@ _START_GAINS = (0.003, 0.02, 0.1, 0.35)
 _START_PERSISTENCES = (0.98, 0.85, 0.4)
 #: A gain and a persistence far from any overshooting.
 CAUTIOUS_START = (0.02, 0.98)
+#: A filter whose scaled errors pass this has diverged, whatever its Lyapunov exponent.
+LARGEST_ERROR = 1e50
 
 
 def max_persistence(n_periods: int) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.design import Design
+from tvpest._inference.covariance import principal_axes
 from tvpest._inference.hypotheses import TestResult
 from tvpest._typing import Floats
 
@@ -52,6 +53,11 @@ def controls(design: Design, first_stage: Floats) -> Floats:
     return design.X[:, design.endog] - design.Z @ first_stage
 
 
+def with_controls(design: Design, first_stage: Floats) -> Floats:
+    """The regressors of the second stage: `X`, then the first-stage residuals."""
+    return np.hstack([design.X, controls(design, first_stage)])
+
+
 def projected(design: Design, first_stage: Floats) -> Floats:
     """`X` with each endogenous regressor replaced by its first-stage fit."""
     fitted = design.X.copy()
@@ -63,15 +69,10 @@ def two_stage_least_squares(design: Design, first_stage: Floats) -> Floats:
     return regress(projected(design, first_stage), design.y)
 
 
-def whitener(X: Floats) -> Floats:
-    """A matrix W such that ``X @ W`` has orthonormal columns."""
-    return np.linalg.inv(np.linalg.qr(X, mode="r"))
-
-
 def row_weights(X: Floats) -> Floats:
     """``X (X'X)⁻¹``: times a row's error, that row's influence on least squares."""
-    rotation = whitener(X)
-    return X @ rotation @ rotation.T
+    axes = principal_axes(X)
+    return X @ axes @ axes.T
 
 
 def first_stage_tests(

@@ -15,7 +15,7 @@ from tvpest._inference.covariance import (
     resolve_lags,
     second_step_influence,
 )
-from tvpest._inference.dynamics import grid_starts
+from tvpest._inference.dynamics import LARGEST_ERROR, grid_starts
 from tvpest._inference.hypotheses import TestResult, chi2_test
 from tvpest._inference.optimize import Box, Local, Optimum, best_of, least_squares, minimize
 from tvpest._kernels.dynamics import respond
@@ -80,7 +80,7 @@ class _Criterion:
         return self.model.run(static, *self.layout.unpack(dynamics))
 
     def _is_invertible(self, trace: Trace) -> bool:
-        return np.abs(trace.errors).max() < 1e50 and self.model.lyapunov(trace) < 0
+        return np.abs(trace.errors).max() < LARGEST_ERROR and self.model.lyapunov(trace) < 0
 
     def _jacobian(self, dynamics: Floats, trace: Trace, *, with_static: bool) -> Floats:
         """Of the errors, by the entries of the point."""
@@ -143,7 +143,8 @@ class Prediction(_Criterion):
         residuals, jacobian = self._residuals(point, trace)
 
         def gradient(static: Floats, point: Floats) -> Floats:
-            return least_squares(*self._residuals(point, self._run(static, point))).gradient
+            residuals, jacobian = self._residuals(point, self._run(static, point))
+            return residuals @ jacobian
 
         # The scores share the static residuals' persistence, and the two largely cancel. So the
         # first step enters with those residuals as they are.

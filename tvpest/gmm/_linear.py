@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._data.design import Design
-from tvpest._inference.instruments import projected, row_weights, two_stage_least_squares, whitener
+from tvpest._inference.covariance import principal_axes
+from tvpest._inference.instruments import projected, row_weights, two_stage_least_squares
 from tvpest._kernels.dynamics import (
     linear_filter,
     linear_filter_jacobian,
@@ -28,9 +29,9 @@ class Steering(NamedTuple):
 
     @classmethod
     def measure(cls, design: Design, moving: list[int], decay: float) -> "Steering":
-        whiten_Z = whitener(design.Z) * np.sqrt(design.n_obs)
+        whiten_Z = principal_axes(design.Z) * np.sqrt(design.n_obs)
         cross = whiten_Z.T @ (design.Z.T @ design.X[:, moving]) / design.n_obs
-        whiten_X = whitener(cross)
+        whiten_X = principal_axes(cross)
         return cls(whiten_Z, whiten_X, cross @ whiten_X, decay)
 
     def initial_moments(self) -> State:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.design import Design
-from tvpest._inference.instruments import controls, fit_first_stage
+from tvpest._inference.instruments import controls, fit_first_stage, with_controls
 from tvpest._inference.optimize import TIE
 from tvpest._kernels.score_filter import score_filter, simulate_score_filter
 from tvpest._parallel import run_tasks, spawn_seeds
@@ -106,8 +106,7 @@ def path_quantiles(
         X = np.ascontiguousarray(block.X[:, spec.moving])
         paths = np.empty((len(X), n_coef, n_boot))
         for b, (first_stage, parameters, _, tracking_sd) in enumerate(replicates):
-            static = np.hstack([block.X, controls(block, first_stage)])
-            target = block.y - static @ parameters.static
+            target = block.y - with_controls(block, first_stage) @ parameters.static
             deviations = score_filter(target, X, starts[b], *parameters[1:], spec.implicit)[0]
             starts[b] = deviations[-1].copy()
             paths[:, :, b] = parameters.static[:n_coef]

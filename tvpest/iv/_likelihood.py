@@ -8,8 +8,8 @@ from tvpest._base.score_driven import LEAST_SCALE
 from tvpest._data.design import Design
 from tvpest._inference import student
 from tvpest._inference.covariance import second_step_influence
-from tvpest._inference.dynamics import CAUTIOUS_START, grid_starts, max_persistence
-from tvpest._inference.instruments import controls, regress, row_weights
+from tvpest._inference.dynamics import CAUTIOUS_START, LARGEST_ERROR, grid_starts, max_persistence
+from tvpest._inference.instruments import controls, regress, row_weights, with_controls
 from tvpest._inference.optimize import Box, Local, Optimum, best_of, minimize
 from tvpest._kernels.dynamics import lyapunov_exponent
 from tvpest._kernels.score_filter import score_filter, score_filter_jacobian
@@ -17,7 +17,6 @@ from tvpest._typing import Bools, Floats
 
 _MAX_BACKCAST = 20
 _MAX_GAIN = 100.0
-_LARGEST_ERROR = 1e50
 _DF_RANGE = (1.0, 200.0)
 
 
@@ -61,9 +60,7 @@ class Likelihood:
         self.n_backcast = min(_MAX_BACKCAST, n_periods // 5)
         rows = np.append(np.arange(self.n_backcast, 0, -1), np.arange(n_periods))
         self.y = design.y[rows]
-        self.static = np.ascontiguousarray(
-            np.hstack([design.X, controls(design, first_stage)])[rows]
-        )
+        self.static = np.ascontiguousarray(with_controls(design, first_stage)[rows])
         self.X = np.ascontiguousarray(self.static[:, spec.moving])
         self.sample = slice(self.n_backcast, None)
         #: The complete rows of the sample.
@@ -79,7 +76,7 @@ class Likelihood:
         lower = -upper
         lower[self.dynamics] = 0
         upper[self.gains], upper[self.persistences] = _MAX_GAIN, max_persistence(n_periods)
-        lower[-2], upper[-2] = np.log(LEAST_SCALE), np.log(_LARGEST_ERROR)
+        lower[-2], upper[-2] = np.log(LEAST_SCALE), np.log(LARGEST_ERROR)
         upper[-1], lower[-1] = (1 / df if spec.student else 0 for df in _DF_RANGE)
         self.box = Box(lower, upper)
 
@@ -127,7 +124,7 @@ class Likelihood:
     def value(self, point: Floats, run: Run | None = None) -> float:
         """Infinite where the filter is not invertible."""
         run = self.run(point) if run is None else run
-        if not (np.abs(run.errors).max() < _LARGEST_ERROR and self.lyapunov(point, run) < 0):
+        if not (np.abs(run.errors).max() < LARGEST_ERROR and self.lyapunov(point, run) < 0):
             return np.inf
         errors = run.errors[self.counted]
         return -float(student.log_density(errors, np.exp(point[-2]), point[-1]).sum())

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,16 +18,14 @@ from tvpest._typing import Data, Floats
 from tvpest._unwrap import unwrap
 from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
 from tvpest.model_selection._forecaster import Forecaster, hides_a_filter
-from tvpest.model_selection._history import History, read_history
+from tvpest.model_selection._history import read_history
 
 
 class _Plan(NamedTuple):
-    estimator: Any
-    history: History
+    unfitted: Forecaster  #: each run of origins moves a copy of it
     n_steps: int
     max_train_size: int | None
     refit_every: int
-    warm_start: bool
 
 
 class _Outcome(NamedTuple):
@@ -128,7 +127,7 @@ def rolling_forecast(
             LookAheadWarning,
         )
 
-    plan = _Plan(estimator, history, n_steps, max_train_size, refit_every, warm_start)
+    plan = _Plan(Forecaster(estimator, history, warm_start), n_steps, max_train_size, refit_every)
     if warm_start:
         outcomes = _run(plan, tqdm(origins, desc="Origins", disable=not verbose))
     else:
@@ -172,7 +171,7 @@ def _check_estimator(estimator: Any, *, has_regressors: bool) -> None:
 
 
 def _run(plan: _Plan, origins: Iterable[int]) -> list[_Outcome]:
-    forecaster = Forecaster(plan.estimator, plan.history, plan.warm_start)
+    forecaster = copy(plan.unfitted)
     outcomes, is_due = [], True
     for count, origin in enumerate(origins):
         forecasts, error = np.full(plan.n_steps, np.nan), None
