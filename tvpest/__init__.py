@@ -5,12 +5,14 @@ from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
 from tvpest.gmm import GaMMRegressor
 from tvpest.iv import IVScoreFilter
+from tvpest.regimes import MarkovSwitchingRegression
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GaMMRegressor",
     "IVScoreFilter",
+    "MarkovSwitchingRegression",
     "Summary",
     "TestResult",
     "datasets",

@@ -28,6 +28,23 @@ def run_tasks(
     return list(tqdm(results, total=len(tasks), desc=label) if verbose else results)
 
 
+def run_chains(
+    function: Callable[[np.random.Generator, Callable[[int], Any]], _Result],
+    seeds: Sequence[np.random.SeedSequence],
+    n_sweeps: int,
+    *,
+    n_jobs: int | None,
+    verbose: bool,
+) -> list[_Result]:
+    """``function(rng, report)`` for each seed. It reports each batch of sweeps that it makes.
+
+    Compiled samplers release the interpreter, so threads suffice, and can share one bar.
+    """
+    with tqdm(total=len(seeds) * n_sweeps, desc="Sampling", disable=not verbose) as bar:
+        tasks = (delayed(function)(np.random.default_rng(seed), bar.update) for seed in seeds)
+        return Parallel(n_jobs=n_jobs, require="sharedmem")(tasks)
+
+
 def make_generator(random_state: Seed) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31, size=4))

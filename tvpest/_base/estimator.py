@@ -16,6 +16,7 @@ from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
 from tvpest._storage import FORMAT_VERSION, stored, upgrade
 from tvpest._typing import Floats
+from tvpest.exceptions import BoundaryWarning
 
 
 class Report(NamedTuple):
@@ -33,11 +34,12 @@ class Estimator(BaseEstimator):
     n_obs_: int
     converged_: bool
     n_iter_: int
+    ess_: pd.Series
     _sample = stored(Sample)
     _warnings: list[str]
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals for `params_`.
+        """Intervals for `params_`: normal ones, or a sampler's posterior quantiles.
 
         Parameters
         ----------
@@ -51,8 +53,12 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         check_level(level)
-        margin = special.ndtri((1 + level) / 2) * self.std_errors_
-        return pd.DataFrame({"lower": self.params_ - margin, "upper": self.params_ + margin})
+        lower, upper = self._interval(level)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params_.index)
+
+    def _interval(self, level: float) -> tuple[Floats, Floats]:
+        margin = special.ndtri((1 + level) / 2) * self.std_errors_.to_numpy()
+        return self.params_.to_numpy() - margin, self.params_.to_numpy() + margin
 
     def summary(self) -> Summary:
         """A report of the fit, to print or to show in a notebook."""
@@ -66,6 +72,8 @@ class Estimator(BaseEstimator):
             )
         facts["Converged"] = f"{'yes' if self.converged_ else 'no'} (iterations: {self.n_iter_})"
         table = estimates.join(interval)
+        if hasattr(self, "r_hat_"):
+            table["R-hat"], table["ESS"] = self.r_hat_, self.ess_.round()
         return Summary(type(self).__name__, facts, table, *report[1:], self._warnings)
 
     def _report(self) -> Report:
@@ -90,6 +98,14 @@ class Estimator(BaseEstimator):
     def _warn(self, message: str, category: type[Warning]) -> None:
         """On a draft: warn when the fit is complete, and keep the message for the summary."""
         self._pending.append((message, category))
+
+    def _warn_of_edge(self, names: list[str]) -> None:
+        self._warn(
+            "On the boundary of the allowed range, and so without a standard error: "
+            + ", ".join(f"{name} = {self.params_[name]:.4g}" for name in names)
+            + ".",
+            BoundaryWarning,
+        )
 
     def _adopt(self, draft: "Estimator") -> None:
         pending = draft.__dict__.pop("_pending")

@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from tvpest._base.estimator import Estimator
 from tvpest._checks import check_flag, check_level, check_size, check_steps, warn
 from tvpest._data.calendar import infer_calendar
+from tvpest._data.cells import check_unique
 from tvpest._data.columns import Roles, assign_roles
 from tvpest._data.dates import show
 from tvpest._data.design import Design, check_estimable
 from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
 from tvpest._data.sample import Placement, Sample, first_steps, spread
 from tvpest._storage import stored
-from tvpest._typing import Data, Floats, State
+from tvpest._typing import Data, Floats, Ints, State
 from tvpest.exceptions import DataWarning, LookAheadWarning
 
 
@@ -30,6 +31,7 @@ class FilterPass(NamedTuple):
     control: Floats  #: what the first-stage residuals add to the prediction
     log_density: Floats
     state: State  #: after the last period
+    lagged: Floats | None = None  #: what an autoregression adds; NaN until it has its lags
 
 
 class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
@@ -93,6 +95,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         settings = self.get_params(deep=False)
         intercept = settings.get("fit_intercept", True)
         check_flag("fit_intercept", intercept)
+        if Z is not None and "instruments" not in settings:
+            raise ValueError(f"{type(self).__name__} takes no instruments, so Z must be None.")
         inputs, rows = read_fit_rows(X, y, Z, type(self).__name__)
         roles = assign_roles(
             inputs.X,
@@ -117,11 +121,12 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
                 "to count rows as consecutive.",
                 DataWarning,
             )
-        draft.n_obs_ = draft._n_obs_fitted = design.n_obs
+        draft.n_obs_ = design.n_obs
         draft._y_variance = float(design.y[design.observed].var())
         is_warm = settings.get("warm_start") and getattr(self, "_roles", None) == roles
         draft._estimate(design.trimmed(), self if is_warm else None)
-        draft._absorb(rows, steps, design, draft._initial_state())
+        check_unique(draft._path_names(), "A regressor has the name of a column of the results:")
+        draft._n_obs_fitted = draft._absorb(rows, steps, design, draft._initial_state())
         self._adopt(draft)
         return self
 
@@ -154,15 +159,14 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
                 )
             )
         design = self._design(rows, placement.steps)
-        self._absorb(rows, placement.steps, design, self._state)
-        self.n_obs_ += design.n_obs
+        self.n_obs_ += self._absorb(rows, placement.steps, design, self._state)
         return self
 
     def predict(self, X: Data) -> Floats:
         """Forecast without seeing new outcomes.
 
-        Each row is multiplied by the coefficients expected for its period, with no control
-        term. Rows that lie within the sample therefore reproduce `fitted_values_`.
+        Each row is multiplied by the coefficients expected for its period, with any
+        autoregression and no control term. Rows within the sample reproduce `fitted_values_`.
 
         Parameters
         ----------
@@ -197,10 +201,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         pandas.DataFrame
             Columns ``mean``, ``lower`` and ``upper``.
         """
-        check_is_fitted(self)
-        check_steps(steps)
+        self._check_steps(steps)
         check_level(level)
-        check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
         rows, offsets = self._future_rows(steps, X)
         mean = self._predict(rows, Placement(offsets, resumes=True, is_sample=False))
         design = self._design(rows._replace(y=None), offsets)
@@ -266,8 +268,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             NaN, with a warning, where a regressor or an instrument is missing.
         """
         rows, placement, design, result = self._run(X, y, Z)
-        predictions = (_structural(design, result) + result.control)[placement.steps]
-        _warn_of_gaps(predictions, rows, "a regressor or an instrument")
+        predictions = (_structural(design.X, result) + result.control)[placement.steps]
+        _warn_of_gaps(predictions, rows, result, instruments=bool(design.endog))
         return predictions
 
     def log_density(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
@@ -281,7 +283,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         Returns
         -------
         numpy.ndarray of shape (n_rows,)
-            NaN where any value of the row is missing.
+            NaN where any value of the row is missing, or any lag that the model uses.
         """
         _, placement, design, result = self._run(X, y, Z, scoring=True)
         return np.where(design.observed, result.log_density, np.nan)[placement.steps]
@@ -308,7 +310,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         if sample_weight is not None:
             raise ValueError("sample_weight must be None: rows are periods, and count equally.")
         _, _, design, result = self._run(X, y, Z, scoring=True)
-        errors = (design.y - _structural(design, result) - result.control)[design.observed]
+        errors = design.y - _structural(design.X, result) - result.control
+        errors = errors[design.observed & ~np.isnan(errors)]
         if not errors.size:
             warn("Every row has a missing value, so the score is set to 0.", DataWarning)
             return 0.0
@@ -344,8 +347,16 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             )
         return placement
 
-    def _future_rows(self, steps: int, X: Data) -> tuple[Rows, np.ndarray]:
-        """The rows to forecast, and how many periods lie between the sample and each."""
+    def _check_steps(self, steps: int) -> None:
+        check_is_fitted(self)
+        check_steps(steps)
+        check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
+
+    def _future_rows(self, steps: int, X: Data, resume: bool = True) -> tuple[Rows, Ints]:
+        """The rows to forecast, and how many periods lie between the sample and each.
+
+        Rows that do not `resume` the sample are counted from their own first.
+        """
         roles, sample = self._roles, self._sample
         if X is None:
             if roles.regressors:
@@ -356,6 +367,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         rows = self._read(X, outcomes=False)
         if len(rows.values) != steps:
             raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")
+        if not resume:
+            return rows, sample.place(rows, False).steps
         by_date = rows.dates is not None and sample.is_dated
         placement = sample.place(rows, "auto" if by_date or sample.reordered else True)
         if not placement.resumes:
@@ -368,6 +381,11 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
     def _design(self, rows: Rows, steps: np.ndarray) -> Design:
         y = np.full(len(steps), np.nan) if rows.y is None else rows.y
         return self._roles.design(spread(rows.values, steps), spread(y, steps))
+
+    def _blank(self, n_periods: int) -> Design:
+        """Periods of which nothing is known."""
+        values = np.full((n_periods, len(self._roles.names)), np.nan)
+        return self._roles.design(values, np.full(n_periods, np.nan))
 
     def _start(self, placement: Placement) -> State:
         return self._state if placement.resumes else self._initial_state()
@@ -404,35 +422,41 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             given, all_steps = sample.rows_through(given, steps)
         else:
             all_steps = steps
-        coef = self._checked_filter(self._design(given, all_steps), self._start(placement)).coef
+        result = self._checked_filter(self._design(given, all_steps), self._start(placement))
         regressors = self._roles.design(rows.values, np.zeros(len(steps))).X
-        predictions = np.einsum("ij,ij->i", regressors, coef[steps])
-        _warn_of_gaps(predictions, rows, "a regressor")
+        predictions = _structural(regressors, result, steps)
+        _warn_of_gaps(predictions, rows, result, instruments=False)
         return predictions
 
-    def _absorb(self, rows: Rows, steps: np.ndarray, design: Design, state: State) -> None:
-        """Filter the rows and add them to the sample. Nothing is changed if that fails."""
+    def _absorb(self, rows: Rows, steps: np.ndarray, design: Design, state: State) -> int:
+        """Filter the rows and add them to the sample, or fail and change nothing.
+
+        Returns how many of them moved the filter.
+        """
         roles = self._roles
         result = self._checked_filter(design, state)
-        blank = roles.design(np.full((1, len(roles.names)), np.nan), np.full(1, np.nan))
-        coef = self._checked_filter(blank, result.state).coef[0]
-        fitted = _structural(design, result)
+        coef = self._checked_filter(self._blank(1), result.state).coef[0]
+        fitted = _structural(design.X, result)
         sample = self._sample.extended(rows, steps, path=result.path[steps], fitted=fitted[steps])
         self._sample, self._state = sample, result.state
         self.intercept_ = float(coef[0]) if roles.intercept else 0.0
         self.coef_ = coef[int(roles.intercept) :].copy()
+        return int(np.count_nonzero(design.observed & ~np.isnan(result.log_density)))
 
     def _frame(self, path: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(path, index=index, columns=self._path_names())
 
 
-def _structural(design: Design, result: FilterPass) -> Floats:
-    return np.einsum("ij,ij->i", design.X, result.coef)
+def _structural(X: Floats, result: FilterPass, steps: Ints | slice = slice(None)) -> Floats:
+    predictions = np.einsum("ij,ij->i", X, result.coef[steps])
+    return predictions if result.lagged is None else predictions + result.lagged[steps]
 
 
-def _warn_of_gaps(predictions: Floats, rows: Rows, cause: str) -> None:
+def _warn_of_gaps(predictions: Floats, rows: Rows, result: FilterPass, instruments: bool) -> None:
     gaps = np.flatnonzero(np.isnan(predictions))
     if gaps.size:
+        cause = "a regressor" + " or an instrument" * instruments
+        cause += " or a lag of y" * (result.lagged is not None)
         first = gaps[0] if rows.labels is None else show(rows.labels[gaps[0]])
         warn(
             f"{gaps.size} of {len(predictions)} predictions are NaN because {cause} is missing "

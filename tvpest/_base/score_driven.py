@@ -138,12 +138,7 @@ class ScoreDrivenRegressor(FilterRegressor):
                 BoundaryWarning,
             )
         if at_edge:
-            self._warn(
-                "On the boundary of the allowed range, and so without a standard error: "
-                + ", ".join(f"{name} = {self.params_[name]:.4g}" for name in at_edge)
-                + ".",
-                BoundaryWarning,
-            )
+            self._warn_of_edge(at_edge)
 
     def _set_inference(
         self, names: list[str], values: Floats, influence: Floats, estimated: Bools, lags: int | str

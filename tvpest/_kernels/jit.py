@@ -1,22 +1,52 @@
 """How kernels are compiled."""
 
+import sys
 from collections.abc import Callable
-from typing import TypeVar, cast
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import is_jitted
 
 _Function = TypeVar("_Function", bound=Callable)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and keep the result on disk where that is possible."""
-    try:
-        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # no cache folder is writable
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
-    return cast(_Function, compiled)
+    return cast(_Function, _compile(function, fastmath=False))
+
+
+def summing(function: _Function) -> _Function:
+    """A kernel that may add in any order, which lets its sums use vector instructions."""
+    return cast(_Function, _compile(function, fastmath={"reassoc"}))
 
 
 def inline(function: _Function) -> _Function:
     """For one period of a recursion, where a call would cost more than the work."""
     return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+def _compile(function: Any, fastmath: bool | set[str]) -> Any:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    try:
+        compiled = numba.njit(function, cache=True, **options)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(function, **options)
+    if is_jitted(compiled):
+        # numba notices an edit to the kernel's own file, but not to those of its callees.
+        pattern = f"{function.__module__.rpartition('.')[2]}.{function.__name__}-*.nbi"
+        with suppress(OSError):
+            indexes = Path(compiled.stats.cache_path).glob(pattern)
+            if any(path.stat().st_mtime < _last_edit(function.__module__) for path in indexes):
+                compiled.recompile()  # nothing is compiled yet, so this only empties the cache
+    return compiled
+
+
+@cache
+def _last_edit(name: str) -> float:
+    """Of a module, and of those from which it imports kernels."""
+    module = sys.modules[name]
+    sources = {item.py_func.__module__ for item in vars(module).values() if is_jitted(item)}
+    return max([Path(str(module.__file__)).stat().st_mtime, *map(_last_edit, sources - {name})])

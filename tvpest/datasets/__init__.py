@@ -1,6 +1,6 @@
 """Real data that work offline, and the papers' simulation designs with their true paths."""
 
-from tvpest.datasets._real import load_us_macro
-from tvpest.datasets._simulated import make_gamm_regression, make_iv_score
+from tvpest.datasets._real import load_nile, load_us_macro
+from tvpest.datasets._simulated import make_gamm_regression, make_iv_score, make_markov_switching
 
-__all__ = ["load_us_macro", "make_gamm_regression", "make_iv_score"]
+__all__ = ["load_nile", "load_us_macro", "make_gamm_regression", "make_iv_score", "make_markov_switching"]

@@ -38,6 +38,30 @@ def load_us_macro() -> pd.DataFrame:
     >>> load_us_macro().shape
     (203, 12)
     """
-    with resources.files("tvpest.datasets").joinpath("us_macro.csv").open() as file:
-        frame = pd.read_csv(file, index_col="quarter")
-    return frame.set_axis(pd.PeriodIndex(frame.index, freq="Q"))
+    return _read("us_macro.csv", "Q")
+
+
+def load_nile() -> pd.Series:
+    """The yearly flow of the Nile at Aswan, 1871 to 1970, which fell after 1898.
+
+    The figures are in the public domain. They are those of Cobb (1978), as statsmodels
+    distributes them.
+
+    Returns
+    -------
+    pandas.Series
+        With a yearly ``PeriodIndex``.
+
+    Examples
+    --------
+    >>> from tvpest.datasets import load_nile
+    >>> len(load_nile())
+    100
+    """
+    return _read("nile.csv", "Y")["volume"]
+
+
+def _read(name: str, frequency: str) -> pd.DataFrame:
+    with resources.files("tvpest.datasets").joinpath(name).open() as file:
+        frame = pd.read_csv(file, index_col=0)
+    return frame.set_axis(pd.PeriodIndex(frame.index.astype(str), freq=frequency))

@@ -97,6 +97,53 @@ def make_gamm_regression(
     return _bunch(x, z, intercept + slope * x + error, {"intercept": intercept, "x": slope})
 
 
+def make_markov_switching(
+    design: int = 1, n_periods: int = 500, *, random_state: Seed = None
+) -> Bunch:
+    """One of the four cases of Table 1.1 in Hwu (2018).
+
+    Regime 0 has mean −0.5, standard deviation 2 and a chance of 0.9 of staying. Regime 1 has 1,
+    1 and 0.95. The chain starts from its stationary distribution. The errors have mean zero and
+    variance one, and their shape is:
+
+    1. Normal.
+    2. Student's t with 5 degrees of freedom.
+    3. The log of a squared normal, which is skewed to the left.
+    4. Three normals with weights 0.5, 0.3 and 0.2, means 0.72, 0 and −1.8, and variances 0.025,
+       0.2 and 0.1. As printed, this has variance 0.9997.
+
+    Parameters
+    ----------
+    design : int, default=1
+    n_periods : int, default=500
+    random_state : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``X``, which is None; ``y``; and ``path``, a frame of the true ``regime_0`` and
+        ``regime_1`` (1 while it lasts), ``intercept`` and ``sigma``.
+    """
+    if not is_integer(design) or not 1 <= design <= 4:
+        raise ValueError(f"design must be an integer from 1 to 4; got {design!r}.")
+    rng = _generator(n_periods, random_state)
+    # Spells alternate, and their lengths are geometric.
+    spells = (int(rng.random() < 2 / 3) + np.arange(n_periods)) % 2
+    ends = rng.geometric(np.array([0.1, 0.05])[spells]).cumsum()
+    regime = spells[ends.searchsorted(np.arange(n_periods), side="right")]
+    errors = rng.standard_normal(n_periods)
+    if design == 2:
+        errors = rng.standard_t(5, n_periods) * np.sqrt(3 / 5)
+    elif design == 3:
+        errors = (np.log(2 * errors**2) + np.euler_gamma) / (np.pi / np.sqrt(2))
+    elif design == 4:
+        label = rng.choice(3, n_periods, p=[0.5, 0.3, 0.2])
+        errors = np.array([0.72, 0, -1.8])[label] + np.sqrt([0.025, 0.2, 0.1])[label] * errors
+    intercept, sigma = 1.5 * regime - 0.5, 2.0 - regime
+    path = {"regime_0": 1.0 - regime, "regime_1": 1.0 * regime, "intercept": intercept, "sigma": sigma}
+    return Bunch(X=None, y=pd.Series(intercept + sigma * errors, name="y"), path=pd.DataFrame(path))
+
+
 def _generator(n_periods: int, random_state: Seed) -> np.random.Generator:
     check_integer("n_periods", n_periods, 1)
     check_size(5 * n_periods, f"n_periods={n_periods}")

@@ -1,0 +1,97 @@
+"""The sampler's steps for the hidden chains: their paths, and their transition probabilities."""
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel
+from tvpest._kernels.markov import filter_states, sample_states, stationary
+from tvpest._kernels.switching import (
+    ERA,
+    REGIME,
+    VOLATILITY,
+    deviate,
+    error_log_density,
+    make_chain,
+)
+from tvpest._kernels.switching_model import Model, Position
+from tvpest._kernels.variates import LEAST_CHANCE, accept, capped_beta, exponentiate, log_gamma
+from tvpest._typing import Floats, Ints
+
+#: Components with more weight than this are summed out when a path is drawn.
+_COMMON = 0.005
+
+
+@kernel
+def draw_path(model: Model, position: Position, which: int, rng: np.random.Generator) -> None:
+    """One chain's whole path, given the other two. The labels must be drawn afresh after it.
+
+    Given the labels a path could barely move, so they are summed out. Summing over the many
+    components with almost no weight would take most of the time, though. The step is
+    conditioned instead on which rows have such a label, which leaves it exact.
+    """
+    series, states, paths = model.series, model.states[which], position.paths
+    history, ar, scale, mixture = states.history, position.ar, position.scale, position.mixture
+    labels, usable, n_periods = position.labels, series.usable, len(series.y)
+    common, n_common = np.zeros(mixture.shape), 0
+    for k in range(mixture.shape[1]):
+        if mixture[0, k] > _COMMON:
+            for row in range(3):
+                common[row, n_common] = mixture[row, k]
+            n_common += 1
+
+    for t in range(n_periods):
+        paths[which, t] = 0  # so that a state's history and the paths add up
+    deviations, log_scale = deviate(series, position.coef), np.log(scale)
+    errors, log_densities = np.zeros(n_periods), np.empty((n_periods, len(history)))
+    for j in range(len(history)):
+        for t in range(n_periods):
+            log_densities[t, j] = np.nan
+            if usable[t]:
+                regime, error = paths[REGIME, t] + history[j, REGIME, 0], 0.0
+                for lag in range(ar.shape[1] + 1):
+                    era = paths[ERA, t - lag] + history[j, ERA, lag]
+                    then = paths[REGIME, t - lag] + history[j, REGIME, lag]
+                    error += (-ar[regime, lag - 1] if lag else 1.0) * deviations[era, then, t - lag]
+                volatility = paths[VOLATILITY, t] + history[j, VOLATILITY, 0]
+                errors[t] = error / scale[regime, volatility]
+                log_densities[t, j] = -log_scale[regime, volatility]
+        summed = error_log_density(errors, position.tail[0], common)
+        for t in range(n_periods):
+            k = labels[t]
+            own = -0.5 * ((errors[t] - mixture[1, k]) / mixture[2, k]) ** 2
+            log_densities[t, j] += summed[t] if mixture[0, k] > _COMMON else own
+
+    chain = make_chain(states, position.transitions)
+    path = sample_states(chain, filter_states(chain, log_densities), rng)
+    for t in range(n_periods):
+        paths[which, t] = history[path[t], which, 0]
+
+
+@kernel
+def draw_transitions(model: Model, position: Position, which: int, rng: np.random.Generator) -> None:
+    """Each row from its Dirichlet posterior, then accepted or not for the first period's state."""
+    matrix, path = position.transitions[which], position.paths[which]
+    counts = model.counts[which].copy()
+    for t in range(1, len(path)):
+        counts[path[t - 1], path[t]] += 1
+    for i in range(len(matrix) - (which == ERA)):
+        proposal, shares = matrix.copy(), np.empty(len(matrix))
+        n_leaving = leaving = 0.0
+        for j in range(len(matrix)):
+            shares[j] = -np.inf
+            if j != i and counts[i, j] > 0:
+                shares[j] = log_gamma(counts[i, j], rng)
+                n_leaving, leaving = n_leaving + counts[i, j], leaving + matrix[i, j]
+        leaving = capped_beta(n_leaving, counts[i, i], model.most_leaving, leaving, rng)
+        exponentiate(shares)
+        total = shares.sum()
+        for j in range(len(matrix)):
+            chance = 1 - leaving if j == i else leaving * shares[j] / total
+            proposal[i, j] = max(chance, LEAST_CHANCE) if counts[i, j] > 0 else 0.0
+        if which == ERA or accept(first_state_ratio(proposal, matrix, path), rng):
+            for j in range(len(matrix)):
+                matrix[i, j] = proposal[i, j]
+
+
+@kernel
+def first_state_ratio(proposal: Floats, matrix: Floats, path: Ints) -> float:
+    return np.log(stationary(proposal)[path[0]] / stationary(matrix)[path[0]])

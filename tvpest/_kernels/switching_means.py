@@ -1,0 +1,273 @@
+"""The sampler's steps for the coefficients, the mixture's weights and means, and the lags.
+
+Hwu (2018) lets the mixture carry the intercept, and recovers it afterwards. That fails once the
+mixture is multiplied by a switching scale, so here its mean is taken out: an error is
+``atoms[label] − weights @ atoms`` plus noise. Given the weights this is still a linear
+regression, in the coefficients and the atoms together.
+"""
+
+import math
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel
+from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
+from tvpest._kernels.switching import ERA, REGIME, VOLATILITY
+from tvpest._kernels.switching_model import Means, Model, Position, path_deviations
+from tvpest._kernels.variates import LEAST_CHANCE, accept, log_beta, truncated_normal
+from tvpest._typing import Floats, Ints
+
+
+@kernel
+def draw_means(model: Model, position: Position, rng: np.random.Generator) -> None:
+    """The concentration and the weights, and then the atoms and coefficients.
+
+    New weights move the mixture's mean, which tight components would not allow. So the atoms
+    and coefficients move with them, keeping their place in their own conditional distribution.
+    """
+    means, mixture, atoms, free = model.means, position.mixture, position.atoms, position.free
+    n_atoms, size = len(atoms), len(atoms) + len(free)
+    moments, counts = _moments(model, position)
+    root, centre, evidence = _regression(moments, mixture[0], mixture[2], model.shape.spread)
+    place = np.zeros(size)  # of the current values, in standard normal coordinates
+    for a in range(size):
+        for b in range(a, size):
+            place[a] += root[b, a] * (atoms[b] if b < n_atoms else free[b - n_atoms])
+        place[a] -= centre[a]
+
+    if n_atoms > 1:
+        sticks = position.sticks.copy()
+        weights, concentration = propose_weights(
+            counts, sticks, position.concentration[0], model.shape.concentration, rng
+        )
+        new_root, new_centre, new_evidence = _regression(
+            moments, weights, mixture[2], model.shape.spread
+        )
+        moved = _values(new_root, new_centre, place)[n_atoms:]
+        if _is_allowed(means, moved) and accept(new_evidence - evidence, rng):
+            root, centre, position.concentration[0] = new_root, new_centre, concentration
+            for k in range(n_atoms):
+                mixture[0, k], position.sticks[k] = weights[k], sticks[k]
+
+    _draw_within_limits(means, root, centre, place, rng)
+    values = _values(root, centre, place)
+    mean = dot(mixture[0], values[:n_atoms])
+    for k in range(n_atoms):
+        atoms[k], mixture[1, k] = values[k], values[k] - mean
+    for a in range(len(free)):
+        free[a] = values[n_atoms + a]
+    coef, offset = position.coef.reshape(-1), means.offset.reshape(-1)
+    basis = means.basis.reshape(len(coef), len(free))
+    for i in range(len(coef)):
+        coef[i] = offset[i] + dot(basis[i], free)
+
+
+@kernel
+def _moments(model: Model, position: Position) -> tuple[Floats, Floats]:
+    """Weighted products of the labels' dummies, the regressors and y; and each label's count."""
+    series, paths, ar, basis = model.series, position.paths, position.ar, model.means.basis
+    X, usable, labels, precisions = series.X, series.usable, position.labels, position.precisions
+    scale, mixture = position.scale, position.mixture
+    n_atoms, n_free, n_periods = len(position.atoms), len(position.free), len(usable)
+    y, plain = path_deviations(series, model.means.offset, paths), np.zeros((n_periods, n_free + 1))
+    for t in range(n_periods):
+        plain[t, n_free] = y[t]
+        for i in range(len(X)):
+            for a in range(n_free):
+                plain[t, a] += X[i, t] * basis[paths[ERA, t], paths[REGIME, t], i, a]
+
+    moments, counts = np.zeros((n_atoms + n_free + 1, n_atoms + n_free + 1)), np.zeros(n_atoms)
+    row = np.empty(n_free + 1)
+    for t in range(n_periods):
+        if usable[t]:
+            regime, k = paths[REGIME, t], labels[t]
+            weight, unit = precisions[t] / mixture[2, k] ** 2, 1 / scale[regime, paths[VOLATILITY, t]]
+            counts[k] += 1
+            moments[k, k] += weight
+            for a in range(n_free + 1):
+                value = plain[t, a]
+                for lag in range(ar.shape[1]):
+                    value -= ar[regime, lag] * plain[t - 1 - lag, a]
+                row[a] = value * unit
+                moments[n_atoms + a, k] += weight * row[a]
+                for b in range(a + 1):
+                    moments[n_atoms + a, n_atoms + b] += weight * row[a] * row[b]
+    return moments, counts
+
+
+@kernel
+def _regression(
+    moments: Floats, weights: Floats, sds: Floats, spread: float
+) -> tuple[Floats, Floats, float]:
+    """For the atoms and then the coefficients: the posterior precision's root, the mean in its
+    coordinates, and the part of the log marginal likelihood that depends on the weights.
+    """
+    n_atoms, size = len(weights), len(moments) - 1
+    matrix, total = moments.copy(), 0.0
+    for k in range(n_atoms):
+        total += moments[k, k]
+    for k in range(n_atoms):
+        for j in range(k + 1):
+            shared = total * weights[k] * weights[j]
+            matrix[k, j] += shared - moments[k, k] * weights[j] - moments[j, j] * weights[k]
+        matrix[k, k] += 1 / (spread * sds[k] ** 2)
+    for a in range(n_atoms, size + 1):
+        total = 0.0
+        for k in range(n_atoms):
+            total += moments[a, k]
+        for k in range(n_atoms):
+            matrix[a, k] -= total * weights[k]
+        matrix[a, a] += 1.0
+    cholesky(matrix)
+    centre = matrix[size, :size].copy()
+    evidence = 0.5 * dot(centre, centre)
+    for a in range(size):
+        evidence -= np.log(matrix[a, a])
+    return matrix, centre, evidence
+
+
+@kernel
+def _values(root: Floats, centre: Floats, place: Floats) -> Floats:
+    values = centre.copy()
+    for a in range(len(values)):
+        values[a] += place[a]
+    solve_upper(root, values)
+    return values
+
+
+@kernel
+def _is_allowed(means: Means, free: Floats) -> bool:
+    least = np.inf
+    for i in range(len(means.slack)):
+        least = min(least, dot(means.limits[i], free) + means.slack[i])
+    return least > 0
+
+
+@kernel
+def _draw_within_limits(
+    means: Means, root: Floats, centre: Floats, place: Floats, rng: np.random.Generator
+) -> None:
+    """One coordinate at a time. Where no limit is near, that is an independent draw."""
+    n_limits, n_free = means.limits.shape
+    slopes, room = np.zeros((n_limits, len(place))), means.slack.copy()
+    for i in range(n_limits):
+        for a in range(n_free):
+            slopes[i, len(place) - n_free + a] = means.limits[i, a]
+        solve_lower(root, slopes[i])
+        room[i] += dot(slopes[i], centre) + dot(slopes[i], place)
+    for a in range(len(place)):
+        down, up = -np.inf, np.inf
+        for i in range(n_limits):
+            if slopes[i, a] > 0:
+                down = max(down, -max(room[i], 0.0) / slopes[i, a])
+            elif slopes[i, a] < 0:
+                up = min(up, -max(room[i], 0.0) / slopes[i, a])
+        change = truncated_normal(place[a] + down, place[a] + up, rng) - place[a]
+        place[a] += change
+        for i in range(n_limits):
+            room[i] += slopes[i, a] * change
+
+
+@kernel
+def propose_weights(
+    counts: Floats,
+    sticks: Ints,
+    concentration: float,
+    prior: tuple[float, float],
+    rng: np.random.Generator,
+) -> tuple[Floats, float]:
+    """A reversible move for the stick-breaking posterior, given only the labels' counts.
+
+    The concentration and the order of `sticks`, which changes in place, move with the weights
+    integrated out. Given the weights, both would be all but stuck.
+    """
+    height = _stick_density(counts, sticks, concentration, prior)
+    for _ in range(12):
+        trial, first = concentration, min(int(3 * rng.standard_exponential()), len(sticks) - 2)
+        second = first
+        if rng.random() < 0.4:
+            trial *= np.exp(rng.standard_normal())
+        else:
+            second += 1
+        sticks[first], sticks[second] = sticks[second], sticks[first]
+        there = _stick_density(counts, sticks, trial, prior)
+        if accept(there - height, rng):
+            concentration, height = trial, there
+        else:
+            sticks[first], sticks[second] = sticks[second], sticks[first]
+
+    weights, later, log_left = np.empty(len(sticks)), counts.sum(), 0.0
+    for k in sticks[:-1]:
+        later -= counts[k]
+        taken, kept = log_beta(1 + counts[k], concentration + later, rng)
+        weights[k], log_left = max(np.exp(log_left + taken), LEAST_CHANCE), log_left + kept
+    weights[sticks[-1]] = max(np.exp(log_left), LEAST_CHANCE)
+    return weights, concentration
+
+
+@kernel
+def _stick_density(
+    counts: Floats, sticks: Ints, concentration: float, prior: tuple[float, float]
+) -> float:
+    """Of the labels and the log concentration."""
+    total, later = prior[0] * np.log(concentration) - prior[1] * concentration, counts.sum()
+    for k in sticks[:-1]:
+        if later > 0:
+            total += np.log(concentration) - math.lgamma(1 + concentration + later)
+            later -= counts[k]
+            total += math.lgamma(1 + counts[k]) + math.lgamma(concentration + later)
+    return total
+
+
+@kernel
+def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> None:
+    """From the normal posterior, until a draw is allowed. After 30 failures nothing changes."""
+    series, prior, paths, mixture = model.series, model.lags, position.paths, position.mixture
+    slots, size, scales = prior.slots, len(prior.mean), position.scale
+    labels, precisions = position.labels, position.precisions
+    root, centre = np.zeros((size, size)), np.empty(size)
+    for a in range(size):
+        root[a, a], centre[a] = prior.sd[a] ** -2, prior.mean[a] / prior.sd[a] ** 2
+    deviations = path_deviations(series, position.coef, paths)
+    for t in range(len(deviations)):
+        if series.usable[t]:
+            regime, k = paths[REGIME, t], labels[t]
+            scale = scales[regime, paths[VOLATILITY, t]]
+            weight = precisions[t] / (scale * mixture[2, k]) ** 2
+            for lag in range(slots.shape[1]):
+                a, weighted = slots[regime, lag], weight * deviations[t - 1 - lag]
+                centre[a] += weighted * (deviations[t] - scale * mixture[1, k])
+                for other in range(lag + 1):
+                    root[a, slots[regime, other]] += weighted * deviations[t - 1 - other]
+    cholesky(root)
+    solve_lower(root, centre)
+
+    place, row = np.empty(size), np.empty(slots.shape[1])
+    for _ in range(30):
+        for a in range(size):
+            place[a] = rng.standard_normal()
+        values, is_allowed = _values(root, centre, place), True
+        for regime in range(len(slots)):
+            for lag in range(len(row)):
+                row[lag] = values[slots[regime, lag]]
+            if prior.ordered and regime and row[0] <= values[slots[regime - 1, 0]]:
+                is_allowed = False
+            is_allowed = is_allowed and is_stationary(row)
+        if is_allowed:
+            for regime in range(len(slots)):
+                for lag in range(len(row)):
+                    position.ar[regime, lag] = values[slots[regime, lag]]
+            return
+
+
+@kernel
+def is_stationary(ar: Floats) -> bool:
+    """Whether every partial autocorrelation is within (−1, 1)."""
+    for order in range(len(ar), 0, -1):
+        last, longer = ar[order - 1], ar
+        if abs(last) >= 1:
+            return False
+        ar = np.empty(order - 1)
+        for lag in range(order - 1):
+            ar[lag] = (longer[lag] + last * longer[order - 2 - lag]) / (1 - last**2)
+    return True

@@ -1,0 +1,5 @@
+"""Regressions whose coefficients jump: between regimes that recur, or to new ones."""
+
+from tvpest.regimes._markov_switching import MarkovSwitchingRegression
+
+__all__ = ["MarkovSwitchingRegression"]

@@ -1,0 +1,141 @@
+"""The likelihood of a Markov-switching regression, as an optimiser sees it."""
+
+import numpy as np
+
+from tvpest._data.design import Design
+from tvpest._inference import student
+from tvpest._inference.optimize import Box, Local
+from tvpest._kernels import switching_em as em
+from tvpest._kernels.switching import Parameters, Series
+from tvpest._typing import Bools, Floats, Ints
+from tvpest.regimes._draws import Draws
+from tvpest.regimes._pooled import fit_pooled, quiet_scale
+from tvpest.regimes._specification import Specification, usable_rows
+
+#: Student's t keeps a variance, and stops where it can no longer be told from the normal.
+LEAST_DF, MOST_DF = 2.1, 200.0
+_FIRST_DF = 8.0
+#: Beyond its own coefficients, the rows that a state needs to claim a small variance.
+_FEW_ROWS = 4
+#: Of a finite difference, in standard errors with the states known.
+_WIDTH = 1e-5
+#: A direction with less than this share of that information is flat.
+_FLAT = 1e-5
+_NO_GUESS = np.zeros((2, 0), np.int64)
+
+
+class Likelihood:
+    """Points are in the units of `Pooled`, and laid out as `switching_em` describes."""
+
+    def __init__(self, design: Design, spec: Specification) -> None:
+        self.spec, self.states = spec, spec.states()
+        self.pooled = pooled = fit_pooled(design, spec.intercept, spec.switching)
+        usable = usable_rows(design.observed, spec.ar_order)
+        self.series = Series(pooled.residuals, np.ascontiguousarray(pooled.X.T), usable)
+        self.n_obs = int(usable.sum())
+
+        n_regimes, n_volatilities, _ = spec.sizes
+        n_own = len(spec.switching)
+        regime, column = np.indices((n_regimes, spec.n_coef))
+        coef = column + n_own * np.where(column < n_own, regime, n_regimes - 1)
+        ar, scale = coef.max() + 1 + spec.ar_slots, spec.scale_slots
+        n_mean, n_scales = int(ar.max(initial=coef.max())) + 1, int(scale.max()) + 1
+        n_angles = n_regimes * (n_regimes - 1) + n_volatilities * (n_volatilities - 1)
+        self.scales = slice(n_mean, n_mean + n_scales)
+        self.angles = slice(self.scales.stop, self.scales.stop + n_angles)
+        has_tail = spec.distribution == "t"
+        self.size = self.angles.stop + has_tail
+        self.slots = em.Slots(coef, ar, scale, n_mean, n_scales, self.size - 1 if has_tail else -1)
+        n_own += spec.ar_order * spec.switching_ar
+        few = _FEW_ROWS + (n_own if spec.switching_scale else 1)
+        self.floor = em.Floor(quiet_scale(pooled), float(few))
+
+    def blank(self, ar: Floats, scale: float) -> Floats:
+        """The pooled regression, with states that are equally likely in every period."""
+        n_regimes, n_volatilities, _ = self.spec.sizes
+        point = np.zeros(self.size)
+        point[self.slots.ar], point[self.scales] = ar, np.log(scale)
+        self._set_chains(point, np.ones((n_regimes,) * 2), np.ones((n_volatilities,) * 2))
+        point[self.angles.stop :] = 1 / _FIRST_DF
+        return point
+
+    def pack(self, parameters: Parameters) -> Floats:
+        """From the user's units."""
+        point, slots, pooled = np.empty(self.size), self.slots, self.pooled
+        point[slots.coef] = np.linalg.solve(pooled.to_coef, (parameters.coef[0] - pooled.coef).T).T
+        point[slots.ar] = parameters.ar
+        point[slots.n_mean + slots.scale] = np.log(parameters.scale / pooled.scale)
+        self._set_chains(point, *parameters.transitions[:2])
+        point[self.angles.stop :] = parameters.tail
+        return point
+
+    def draws(self, *points: Floats) -> Draws:
+        """In the user's units."""
+        draws, pooled = Draws.of([em.unpack(point, self.slots) for point in points]), self.pooled
+        coef = pooled.coef + draws.coef @ pooled.to_coef.T
+        return draws._replace(coef=coef, scale=draws.scale * pooled.scale)
+
+    def in_order(self, point: Floats) -> Floats:
+        """The same model, with its states labelled as users see them."""
+        return self.pack(next(self.draws(point).relabelled(self.pooled.means).each()))
+
+    def in_user_units(self, log_likelihood: float) -> float:
+        return log_likelihood - self.n_obs * float(np.log(self.pooled.scale))
+
+    def expect(self, point: Floats) -> em.Expected:
+        return em.expect(point, self.slots, self.series, self.states, _NO_GUESS)
+
+    def climb(
+        self, point: Floats, n_steps: int, tolerance: float, guess: Ints = _NO_GUESS
+    ) -> tuple[Floats, float, int]:
+        """By EM: the point reached, its log likelihood and the steps taken."""
+        data = (self.slots, self.series, self.states)
+        return em.climb(point, *data, guess, self.floor, n_steps, tolerance)
+
+    def objective(self, point: Floats) -> Local | None:
+        expected = self.expect(point)
+        gradient, information = em.local(point, self.slots, expected)
+        if self.slots.tail >= 0:
+            tail = point[-1]
+            squares = expected.moments[:, -1, -1] @ np.exp(-2 * point[self.scales])
+            at_zero = self.n_obs * student.tail_score(np.zeros(1), 1.0, tail)[0]
+            gradient[-1] = (squares - expected.log_terms / tail) / (2 * tail) - at_zero
+            information[-1, -1] = self.n_obs * student.information(tail)[1][1, 1]
+        if not np.isfinite(expected.log_likelihood + information.sum() + gradient.sum()):
+            return None
+        return Local(-expected.log_likelihood, gradient, information)
+
+    def least_log_scales(self, point: Floats) -> Floats:
+        return em.least_log_scales(point[self.scales], self.expect(point).rows, self.floor)
+
+    def box(self, least_log_scales: Floats) -> Box:
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower[self.scales], upper[self.scales] = least_log_scales, 20.0
+        lower[self.angles], upper[self.angles] = em.LEAST_ANGLE, np.pi / 2 - em.LEAST_ANGLE
+        lower[self.angles.stop :], upper[self.angles.stop :] = 1 / MOST_DF, 1 / LEAST_DF
+        return Box(lower, upper)
+
+    def curvature(self, point: Floats) -> tuple[Floats, Floats, Bools]:
+        """Columns of moves from an optimum, and which coordinates are held on a bound.
+
+        The first moves are independent, and of one standard error by the observed information.
+        The second are those that leave the likelihood as it is.
+        """
+        here = self.objective(point)
+        assert here is not None
+        units = here.curvature.diagonal() ** -0.5
+        lower, upper = self.box(self.least_log_scales(point))
+        held = np.minimum(point - lower, upper - point) < 0.03 * units
+        axes = np.diag(units)[:, ~held]
+        hessian = np.zeros((axes.shape[1],) * 2)
+        for row, axis in zip(hessian, axes.T, strict=True):
+            if (there := self.objective(point + _WIDTH * axis)) is not None:
+                row[:] = (there.gradient - here.gradient) @ axes / _WIDTH
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        is_flat = values < _FLAT
+        moves = axes @ vectors
+        return moves[:, ~is_flat] / np.sqrt(values[~is_flat]), moves[:, is_flat], held
+
+    def _set_chains(self, point: Floats, regimes: Floats, volatility: Floats) -> None:
+        em.set_angles(point, self.angles.start, regimes)
+        em.set_angles(point, self.angles.start + regimes.size - len(regimes), volatility)

@@ -1,0 +1,95 @@
+"""What a maximum likelihood fit reports: standard errors, rival peaks, and a test of regimes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tvpest._data.design import Design
+from tvpest._inference.hypotheses import TestResult
+from tvpest._parallel import run_tasks, spawn_seeds
+from tvpest._typing import Floats, Seed
+from tvpest.regimes._draws import Table, tabulate
+from tvpest.regimes._likelihood import Likelihood
+from tvpest.regimes._predictor import Predictor
+from tvpest.regimes._search import Peak, Search, find_peaks
+from tvpest.regimes._specification import Specification
+
+#: Of a finite difference, in standard errors.
+_WIDTH = 1e-6
+
+
+class Estimates(NamedTuple):
+    table: Table
+    cov: Floats  #: NaN for the parameters that are listed below
+    at_edge: list[str]
+    flat: list[str]
+
+
+def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -> Estimates:
+    """The inverse of the observed information, carried to the natural scale."""
+    moves, flat_moves, held = likelihood.curvature(point)
+    shifted = point + _WIDTH * np.hstack([moves, flat_moves]).T
+    table = tabulate(likelihood.draws(point, *shifted), likelihood.spec, coef_names)
+    values, kinds = table.values[:, 0], np.array(table.kinds)
+    slopes, flat_slopes = np.hsplit((table.values[:, 1:] - values[:, None]) / _WIDTH, [len(moves.T)])
+
+    at_edge = (kinds == "chance") & (np.minimum(values, 1 - values) * likelihood.n_obs < 1e-3)
+    at_edge |= ~slopes.any(axis=1) & ~flat_slopes.any(axis=1)
+    at_edge[kinds == "sigma"] = held[likelihood.scales]
+    is_flat = np.linalg.norm(flat_slopes, axis=1) > 0.01 * np.linalg.norm(slopes, axis=1)
+    slopes[at_edge | is_flat] = np.nan
+    cov = slopes @ slopes.T if slopes.size else np.full((len(values),) * 2, np.nan)
+    names = np.array(table.names, dtype=object)
+    return Estimates(
+        table._replace(values=values), cov, list(names[at_edge]), list(names[is_flat & ~at_edge])
+    )
+
+
+def list_peaks(likelihood: Likelihood, peaks: list[Peak], coef_names: list[str]) -> pd.DataFrame:
+    table = tabulate(likelihood.draws(*(peak.point for peak in peaks)), likelihood.spec, coef_names)
+    columns = {
+        "log_likelihood": [likelihood.in_user_units(peak.log_likelihood) for peak in peaks],
+        "converged": [peak.converged for peak in peaks],
+        "collapsed": [peak.collapsed for peak in peaks],
+    }
+    frame = pd.DataFrame(columns | dict(zip(table.names, table.values, strict=True)))
+    return frame.set_axis(frame.columns.astype(object), axis=1)
+
+
+def bootstrap_regimes(
+    design: Design,
+    spec: Specification,
+    search: Search,
+    n_boot: int,
+    random_state: Seed,
+    n_jobs: int | None,
+    verbose: bool,
+) -> TestResult:
+    """The likelihood ratio against one regime fewer, in samples drawn from that smaller fit."""
+    statistic, null = _ratio(design, spec, search)
+    replicate = partial(_replicate, null, design, spec, search)
+    seeds = spawn_seeds(random_state, n_boot)
+    ratios = run_tasks(replicate, seeds, n_jobs=n_jobs, verbose=verbose, label="Bootstrap")
+    pvalue = (1 + sum(ratio >= statistic for ratio in ratios)) / (1 + n_boot)
+    fewer = "one regime" if spec.n_regimes == 2 else f"{spec.n_regimes - 1} regimes"
+    return TestResult(
+        statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", "Regimes (bootstrap LR)"
+    )
+
+
+def _ratio(design: Design, spec: Specification, search: Search) -> tuple[float, Predictor]:
+    larger, smaller = (Likelihood(design, spec.with_regimes(spec.n_regimes - i)) for i in (0, 1))
+    full, null = (find_peaks(likelihood, search)[0] for likelihood in (larger, smaller))
+    gain = larger.in_user_units(full.log_likelihood) - smaller.in_user_units(null.log_likelihood)
+    return max(2 * gain, 0.0), Predictor(smaller.spec, smaller.draws(null.point), smaller.pooled.means)
+
+
+def _replicate(
+    null: Predictor, design: Design, spec: Specification, search: Search, seed: np.random.SeedSequence
+) -> float:
+    # The likelihood takes the first lags as given, so they are kept.
+    start = np.where(np.arange(len(design.y)) < spec.ar_order, design.y, np.nan)
+    y, _ = null.simulate(design._replace(y=start), null.initial_state(), np.random.default_rng(seed))
+    return _ratio(design._replace(y=np.where(design.observed, y, np.nan)), spec, search)[0]

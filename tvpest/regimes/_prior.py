@@ -1,0 +1,234 @@
+"""The prior of the Bayesian Markov-switching model, from users' settings and the data's scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._checks import check_choice, check_flag
+from tvpest._data.design import Design
+from tvpest._kernels.switching import ERA, REGIME, VOLATILITY, Series
+from tvpest._kernels.switching_model import Lags, Means, Model, Scales, Shape
+from tvpest._typing import Floats
+from tvpest.regimes._likelihood import LEAST_DF, Likelihood
+from tvpest.regimes._pooled import Pooled
+from tvpest.regimes._search import Search, find_peaks
+from tvpest.regimes._settings import Settings
+from tvpest.regimes._specification import Specification, usable_rows
+
+KEYS = (
+    "mean",
+    "gap",
+    "mean_shift",
+    "gap_shift",
+    "narrowing",
+    "coef",
+    "ar",
+    "variance",
+    "variance_ratio",
+    "log_variance_ratio",
+    "transition",
+    "volatility_transition",
+    "era_transition",
+    "min_stay",
+    "df",
+    "concentration",
+    "component_spread",
+    "order_by",
+)
+#: Means this many standard errors apart are enough to tell regimes apart.
+_CLEAR = 4.0
+
+
+class Pilot(NamedTuple):
+    """What a quick maximum likelihood fit, with normal errors and no breaks, tells the prior."""
+
+    pooled: Pooled
+    variance: float  #: of the errors, in a typical period
+    least_ratio: float  #: of one regime's variance to another's
+    #: For whatever switches, the least distance between two regimes in standard errors. The keys
+    #: are those of `Starts.signals`.
+    separation: dict[int | str, float]
+
+
+def run_pilot(design: Design, spec: Specification) -> Pilot:
+    spec = spec._replace(n_volatilities=1, n_breaks=0, distribution="normal")
+    likelihood = Likelihood(design, spec)
+    point = find_peaks(likelihood, Search())[0].point
+    moves = likelihood.curvature(point)[0].T
+    draws, pooled = likelihood.draws(point, *(point + 1e-3 * moves)), likelihood.pooled
+    log_scale = np.log(draws.scale[:, :, 0])
+
+    traits: dict[int | str, Floats] = {}
+    if spec.switching_intercept:
+        traits["mean"] = draws.coef[:, 0] @ pooled.means
+    traits |= {i: draws.coef[:, 0, :, i] for i in pooled.order if i in spec.switching_slopes}
+    if spec.switching_scale:
+        traits["sigma"] = log_scale
+    if spec.switching_ar:
+        traits["ar"] = draws.ar[:, :, 0]
+    separation = {}
+    for name, values in traits.items():
+        gaps = np.diff(values[:, np.argsort(values[0])], axis=1)
+        errors = np.linalg.norm(gaps[1:] - gaps[0], axis=0) / 1e-3
+        separation[name] = float((gaps[0] / np.where(errors > 0, errors, np.inf)).min())
+
+    typical = np.average(likelihood.in_order(point)[likelihood.scales], weights=likelihood.expect(point).rows)
+    least_ratio = 0.04 * min(0.01, np.exp(-2 * np.ptp(log_scale[0])))
+    return Pilot(pooled, float(np.exp(2 * typical) * pooled.scale**2), least_ratio, separation)
+
+
+def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int | str | None:
+    """What the sampler keeps in order across regimes, so that their labels cannot swap.
+
+    The mean, unless something else separates them better: returns have regimes with clearly
+    different variances and much the same mean, and ordering the means would blend them.
+    """
+    separation = pilot.separation
+    if not separation:
+        return None
+    named = {coef_names[key] if isinstance(key, int) else key: key for key in separation}
+    best = max(named, key=lambda name: separation[named[name]])
+    is_about_means = {"gap", "gap_shift", "narrowing", "transition"} & set(settings.given)
+    if "mean" in separation and (is_about_means or separation["mean"] > _CLEAR):
+        best = "mean"
+    name = settings.value("order_by", best)
+    check_choice("prior['order_by']", name, list(named))
+    return named[name]
+
+
+def build_model(
+    design: Design, spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None
+) -> Model:
+    filled, n_lags = design.zero_filled(), spec.ar_order
+    series = Series(filled.y, np.ascontiguousarray(filled.X.T), usable_rows(design.observed, n_lags))
+    n_ar = n_lags * (spec.n_regimes if spec.switching_ar else 1)
+    ar = settings.normal("ar", 0.0, 0.5, (n_lags,)) if n_lags else [np.zeros(0)] * 2
+    counts = (
+        _transition_counts(settings, "transition", spec.n_regimes),
+        _transition_counts(settings, "volatility_transition", spec.n_volatilities),
+        _era_counts(settings, spec.n_breaks, len(design.y)),
+    )
+    return Model(
+        series=series,
+        states=(spec.states(REGIME), spec.states(VOLATILITY), spec.states(ERA)),
+        counts=counts,
+        most_leaving=1 - settings.number("min_stay", 0.5, least=0, below=1),
+        means=_means(spec, settings, pilot.pooled, order),
+        lags=Lags(spec.ar_slots, np.resize(ar[0], n_ar), np.resize(ar[1], n_ar), order == "ar"),
+        scales=_scales(spec, settings, pilot, order),
+        shape=_shape(spec, settings),
+    )
+
+
+def _transition_counts(settings: Settings, key: str, n_states: int) -> Floats:
+    if n_states == 1:
+        return np.ones((1, 1))
+    stay, leave = settings.positive(key, (9.0, 1.0), (n_states,))
+    return np.where(np.eye(n_states, dtype=bool), stay[:, None], leave[:, None] / (n_states - 1))
+
+
+def _era_counts(settings: Settings, n_breaks: int, n_periods: int) -> Floats:
+    if not n_breaks:
+        return np.ones((1, 1))
+    stay, leave = settings.positive("era_transition", (n_periods / (n_breaks + 1), 1), (n_breaks,))
+    return np.diag(np.append(stay, 1.0)) + np.diag(leave, 1)
+
+
+def _scales(spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None) -> Scales:
+    # The mixture's defaults give it the pilot's variance on average, in components a fifth as wide.
+    shape, share = (2.0, 0.2) if spec.distribution == "dpm" else (1.0, 0.25)
+    variance = settings.gamma("variance", shape, share * pilot.variance)
+    scales = Scales(spec.scale_slots, variance, (1.0, 1.0), log_ratio_sd=0.0, least_ratio=1.0)
+    if spec.n_volatilities > 1:
+        return scales._replace(ratio=settings.gamma("variance_ratio", 1.0, 2.0))
+    if spec.switching_scale:
+        # Without a floor, a constant stretch would draw one regime's variance to zero.
+        return scales._replace(
+            log_ratio_sd=settings.number("log_variance_ratio", 2.0),
+            least_ratio=1.0 if order == "sigma" else float(pilot.least_ratio),
+        )
+    return scales
+
+
+def _shape(spec: Specification, settings: Settings) -> Shape:
+    shape = Shape(df=(1.0, 1.0), least_df=LEAST_DF, concentration=(1.0, 1.0), spread=1.0)
+    if spec.distribution == "t":
+        return shape._replace(df=settings.gamma("df", 2.0, 0.1))
+    if spec.distribution == "dpm":
+        return shape._replace(
+            concentration=settings.gamma("concentration", 1.0, 2.0),
+            spread=settings.number("component_spread", 4.0),
+        )
+    return shape
+
+
+class _Terms:
+    """Linear functions of independent standard normals. The last entry is the constant."""
+
+    def __init__(self, most: int) -> None:
+        self.size, self.count = most + 1, 0
+
+    def new(self, mean: Floats, sd: Floats) -> Floats:
+        """Independent normals, with a last axis for the function."""
+        mean, sd = np.broadcast_arrays(mean, sd)
+        terms = np.zeros((mean.size, self.size))
+        terms[np.arange(mean.size), self.count + np.arange(mean.size)] = sd.ravel()
+        terms[:, -1] = mean.ravel()
+        self.count += mean.size
+        return terms.reshape(*mean.shape, self.size)
+
+
+def _means(spec: Specification, settings: Settings, pooled: Pooled, order: int | str | None) -> Means:
+    n_regimes, _, n_eras = spec.sizes
+    terms = _Terms(n_eras * n_regimes * spec.n_coef)
+    coef, limits = np.zeros((n_eras, n_regimes, spec.n_coef, terms.size)), []
+
+    if slopes := [i for i in pooled.order if i >= spec.intercept]:
+        # Wide enough for any regressor to explain all of y, however collinear it is.
+        widths = 2.5 * pooled.y_spread * np.linalg.norm(pooled.to_coef / pooled.scale, axis=1)
+        given = slice(int(spec.intercept), None)
+        mean, sd = settings.normal("coef", pooled.coef[given], widths[given], (len(slopes),))
+    for i in slopes:
+        copies = np.ones(n_regimes if i in spec.switching else 1)
+        own = terms.new(mean[i - spec.intercept] * copies, sd[i - spec.intercept] * pooled.signs[i])
+        coef[:, :, i] = own
+        if order == i:
+            limits += list(np.diff(own, axis=0) * pooled.signs[i])
+    if spec.intercept:
+        levels, level_limits = _levels(spec, settings, pooled, terms, order == "mean")
+        explained = pooled.means @ coef
+        coef[:, :, 0] = levels - (explained if spec.switching_intercept else explained[:, -1:])
+        limits += level_limits
+    rows = np.reshape(limits, (-1, terms.size))
+    parts = coef[..., -1], coef[..., : terms.count], rows[:, : terms.count], rows[:, -1]
+    return Means(*map(np.ascontiguousarray, parts))
+
+
+def _levels(
+    spec: Specification, settings: Settings, pooled: Pooled, terms: _Terms, ordered: bool
+) -> tuple[Floats, list[Floats]]:
+    """Eras × regimes: the means at the average regressors, as in Hwu's equations 1.44 and 1.45.
+
+    The highest regime has a mean, and each other lies a gap below the next. Breaks shift both.
+    """
+    spread, n_breaks = pooled.y_spread, spec.n_breaks
+    n_gaps = (spec.n_regimes - 1) * spec.switching_intercept
+    top = np.tile(terms.new(*settings.normal("mean", pooled.y_mean, 2 * spread)), (n_breaks + 1, 1))
+    gaps = np.zeros((n_breaks + 1, spec.n_regimes - 1, terms.size))
+    if n_gaps:
+        gaps += terms.new(*settings.normal("gap", spread * ordered, spread, (n_gaps,)))
+    narrowing = False
+    if n_breaks:
+        top[1:] += terms.new(*settings.normal("mean_shift", 0.0, spread / 2, (n_breaks,)))
+        if n_gaps:
+            mean, sd = settings.normal("gap_shift", 0.0, spread / 2, (n_breaks,))
+            gaps[1:] += terms.new(np.outer(mean, np.ones(n_gaps)), sd[:, None])
+        check_flag("prior['narrowing']", narrowing := settings.value("narrowing", False))
+
+    limits = []
+    if narrowing:
+        limits += [*-np.diff(top, axis=0), *-np.diff(gaps[:, :n_gaps], axis=0).reshape(-1, terms.size)]
+    if ordered:  # gaps that narrow are all positive if the last ones are
+        limits += list(gaps[-1 if narrowing else slice(None)].reshape(-1, terms.size))
+    below = np.cumsum(gaps[:, ::-1], axis=1)[:, ::-1]
+    return top[:, None] - np.pad(below, [(0, 0), (0, 1), (0, 0)]), limits

@@ -1,0 +1,34 @@
+"""Central intervals of predictive distributions that are mixtures."""
+
+import numpy as np
+from scipy import special
+
+from tvpest._typing import Floats
+
+#: Where a distribution has no closed form. The ends of a 95% interval then have a Monte Carlo
+#: error of 0.01 standard deviations, if it is near the normal.
+N_PATHS = 100_000
+
+
+def mixture_interval(
+    level: float, weights: Floats, centres: Floats, scales: Floats, tail: float
+) -> Floats:
+    """2 × rows, for rows × components of Student-t distributions, or normal if `tail` is zero."""
+    side = np.array([1.0, -1.0])[:, None, None]  # the upper end is the lower end of minus y
+    centres, chance = side * centres, (1 - level) / 2
+    own = centres + scales * (special.stdtrit(1 / tail, chance) if tail else special.ndtri(chance))
+    below, above = own.min(axis=2, keepdims=True), own.max(axis=2, keepdims=True)
+    for _ in range(45):
+        middle = (below + above) / 2
+        standard = (middle - centres) / scales
+        shares = special.stdtr(1 / tail, standard) if tail else special.ndtr(standard)
+        is_low = (weights * shares).sum(axis=2, keepdims=True) < chance
+        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
+    return (side * middle)[:, :, 0]
+
+
+def sample_interval(level: float, paths: Floats) -> Floats:
+    """2 × rows, for rows × paths, which it reorders."""
+    rank = round((1 - level) / 2 * (paths.shape[1] - 1))
+    paths.sort(axis=1)
+    return paths[:, [rank, -1 - rank]].T

@@ -1,0 +1,63 @@
+"""Users' settings of a prior, checked against its defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tvpest._checks import is_number, quote
+from tvpest._typing import Floats
+
+
+class Settings:
+    """Each read gives the user's value or the default, and notes it in `used`."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        self.given = dict(given or {})
+        self.used: dict[str, Any] = {}
+
+    @staticmethod
+    def check_keys(given: Any, keys: tuple[str, ...]) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(f"prior must be a dict or None; got {given!r}.")
+        if unknown := [key for key in given or {} if key not in keys]:
+            raise ValueError(f"prior has no {quote(unknown)}. Its keys are {quote(keys, 20)}.")
+
+    def value(self, key: str, default: Any) -> Any:
+        self.used[key] = self.given.get(key, default)
+        return self.used[key]
+
+    def number(self, key: str, default: float, least: float = 1e-6, below: float = np.inf) -> float:
+        value = self.value(key, default)
+        if not is_number(value) or not least <= value < below:
+            raise ValueError(
+                f"prior[{key!r}] must be a number from {least:g} to below {below:g}; got {value!r}."
+            )
+        return float(value)
+
+    def normal(self, key: str, mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> list[Floats]:
+        return self._pair(key, (mean, sd), shape, "a mean and a positive standard deviation", 1)
+
+    def positive(self, key: str, default: tuple, shape: tuple[int, ...] = ()) -> list[Floats]:
+        return self._pair(key, default, shape, "two positive numbers", 0)
+
+    def gamma(self, key: str, shape: float, other: float) -> tuple[float, float]:
+        """Of a gamma, inverse gamma or beta distribution."""
+        first, second = self.positive(key, (shape, other))
+        return float(first), float(second)
+
+    def _pair(
+        self, key: str, default: tuple, shape: tuple[int, ...], what: str, n_signed: int
+    ) -> list[Floats]:
+        value = self.given.get(key, default)
+        try:
+            first, second = (np.broadcast_to(np.asarray(part, float), shape) for part in value)
+            pair = [first.copy(), second.copy()]
+            is_valid = np.isfinite(pair).all() and (np.array(pair[n_signed:]) > 0).all()
+        except (TypeError, ValueError):
+            is_valid = False
+        if not is_valid:
+            each = f", each alone or in an array of shape {shape}" if shape else ""
+            raise ValueError(f"prior[{key!r}] must be {what}{each}; got {value!r}.")
+        self.used[key] = (pair[0].tolist(), pair[1].tolist())
+        return pair

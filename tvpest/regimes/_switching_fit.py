@@ -1,0 +1,164 @@
+"""The two ways to fit a Markov-switching regression, and what each says about its result."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from tvpest._base.estimator import Report
+from tvpest._base.sampled import SampledRegressor, thin
+from tvpest._checks import check_size, quote
+from tvpest._data.design import Design
+from tvpest._storage import stored
+from tvpest._typing import Floats
+from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from tvpest.regimes._draws import Draws, stationary_shares, tabulate
+from tvpest.regimes._gibbs import Gibbs, without_dust
+from tvpest.regimes._likelihood import Likelihood
+from tvpest.regimes._maximum import estimates_at, list_peaks
+from tvpest.regimes._predictor import Predictor
+from tvpest.regimes._prior import build_model, choose_order, run_pilot
+from tvpest.regimes._search import Peak, Search, find_peaks, resume_search
+from tvpest.regimes._settings import Settings
+from tvpest.regimes._specification import Specification
+
+#: The filter averages over this many posterior draws at most.
+MOST_DRAWS = 500
+#: In log likelihood: a lower peak this close is a rival, and a collapsed one this far above
+#: the estimates points to something that the model cannot describe.
+_RIVAL, _FAR = 3.0, 10.0
+
+
+class SwitchingFit(SampledRegressor):
+    """Either method sets `_draws`, from which everything else follows."""
+
+    prior: Mapping[str, Any] | None
+    method_: str
+    _spec = stored(Specification)
+    _search = stored(Search)
+    _draws = stored(Draws)
+    _kinds: list[str]  #: of each parameter, as in `Table`
+    _means: Floats  #: of the regressors
+
+    def _predictor(self) -> Predictor:
+        return Predictor(self._spec, self._draws, self._means)
+
+    def _maximise(self, design: Design, previous: Self | None) -> None:
+        likelihood, names = Likelihood(design, self._spec), self._roles.coef_names
+        self._check_sample(likelihood.size, likelihood.pooled.is_exact)
+        peaks: list[Peak] = []
+        if previous is not None and previous.method_ == "ml" and previous._spec == self._spec:
+            peaks = resume_search(likelihood, next(previous._draws.each()), self._search)
+        peaks = peaks or find_peaks(likelihood, self._search)
+        best = peaks[0]
+        table, cov, at_edge, flat = estimates_at(likelihood, best.point, names)
+        self._set_estimates(table.names, table.values, cov)
+        self._set_likelihood(likelihood.in_user_units(best.log_likelihood), likelihood.size)
+        self._draws, self._kinds = likelihood.draws(best.point), table.kinds
+        self.converged_, self.n_iter_ = best.converged, best.n_iter
+        self.optima_ = list_peaks(likelihood, peaks, names)
+        self._describe_regimes(self._draws, np.zeros(1, int))
+
+        if not best.converged:
+            self._warn(
+                f"The optimiser did not converge in {best.n_iter} iterations. Raise max_iter, or "
+                "try a smaller model.",
+                ConvergenceWarning,
+            )
+        self._warn_of_collapse(peaks)
+        if at_edge:
+            self._warn_of_edge(at_edge)
+        if flat:
+            self._warn(
+                f"The likelihood is flat at the estimates, so {quote(flat)} have no standard "
+                "error. Two states may be alike, or one unused: try fewer.",
+                IdentificationWarning,
+            )
+
+    def _warn_of_collapse(self, peaks: list[Peak]) -> None:
+        excess = max(peak.log_likelihood for peak in peaks) - peaks[0].log_likelihood
+        if peaks[0].collapsed:
+            what = "It is held at a floor"
+        elif excess > _FAR:
+            what = f"That peak, {excess:.1f} higher in log likelihood, was passed over (see optima_)"
+        else:
+            return
+        self._warn(
+            f"A variance would collapse onto a few rows or a constant stretch. {what}. Look for "
+            "outliers and repeated values; distribution='t' or volatility='constant' may help.",
+            BoundaryWarning,
+        )
+
+    def _sample_posterior(self, design: Design) -> None:
+        spec, settings, coef_names = self._spec, Settings(self.prior), self._roles.coef_names
+        n_kept = min(self.n_chains * self.n_draws, MOST_DRAWS)
+        check_size(n_kept * spec.count_states(), f"Filtering with {n_kept} draws")
+        pilot = run_pilot(design, spec)
+        order = choose_order(settings, pilot, coef_names)
+        gibbs = Gibbs(build_model(design, spec, settings, pilot, order), spec, pilot, order)
+        self._check_sample(0, pilot.pooled.is_exact)
+        records = gibbs.read(self._sample_chains(gibbs.start, gibbs.width).reshape(-1, gibbs.width))
+
+        names, self._kinds, values = tabulate(records.draws, spec, coef_names)
+        if spec.distribution == "dpm":
+            names += ["concentration", "n_components"]
+            values = np.vstack([values, records.concentration, records.n_components])
+            self.n_components_ = float(records.n_components.mean())
+        self._set_posterior(names, values)
+        self.prior_ = settings.used
+        self._draws = without_dust(records.draws.take(thin(len(records.breaks), MOST_DRAWS)))
+        self.waic_, self.waic_penalty_ = self._predictor().waic(design)
+        self._describe_regimes(records.draws, (records.breaks < len(design.y)).sum(axis=1))
+
+    def _check_sample(self, n_params: int, is_exact: bool) -> None:
+        if is_exact:
+            cause = "The regressors fit y exactly (is y among them?)"
+        elif self.n_obs_ <= n_params:
+            cause = f"{self.n_obs_} rows are too few for {n_params} parameters"
+        else:
+            return
+        self._warn(f"{cause}, so the regimes mean nothing.", IdentificationWarning)
+
+    def _describe_regimes(self, draws: Draws, last_era: np.ndarray) -> None:
+        spec, sigma = self._spec, draws.sigma
+        coef = draws.coef[np.arange(len(last_era)), last_era].mean(axis=0)
+        self.regime_intercept_ = coef[:, 0].copy() if spec.intercept else np.zeros(spec.n_regimes)
+        self.regime_coef_ = coef[:, int(spec.intercept) :].copy()
+        self.regime_ar_ = draws.ar.mean(axis=0)
+        shares = stationary_shares(draws.volatility_transition)
+        self.regime_sigma_ = np.sqrt(np.einsum("drv,dv->dr", sigma**2, shares)).mean(axis=0)
+        self.transition_matrix_ = draws.transition.mean(axis=0)
+        self.stationary_probabilities_ = stationary_shares(self.transition_matrix_[None])[0]
+        leaving = (self.transition_matrix_ * (1 - np.eye(spec.n_regimes))).sum(axis=1)
+        self.expected_durations_ = 1 / leaving if spec.n_regimes > 1 else np.full(1, np.inf)
+        if spec.n_volatilities > 1:
+            self.volatility_sigma_ = sigma[:, 0].mean(axis=0)
+            self.volatility_transition_matrix_ = draws.volatility_transition.mean(axis=0)
+
+    def _report(self) -> Report:
+        spec, names = self._spec, self._roles.coef_names
+        switching = [names[i] for i in spec.switching]
+        switching += ["autoregression"] * spec.switching_ar + ["sigma"] * spec.switching_scale
+        errors = {"normal": "normal", "t": "Student's t", "dpm": "Dirichlet-process mixture"}
+        facts = {"Switching": ", ".join(switching) or "nothing", "Errors": errors[spec.distribution]}
+        if spec.n_regimes > 1:
+            facts["Expected durations"] = ", ".join(f"{x:.3g}" for x in self.expected_durations_)
+            facts["Long-run shares"] = ", ".join(f"{x:.3f}" for x in self.stationary_probabilities_)
+        notes = []
+        if self.method_ == "mcmc":
+            facts |= self._sampler_facts()
+            facts["WAIC"] = f"{self.waic_:.1f} ({self.waic_penalty_:.1f} effective parameters)"
+        else:
+            facts["Standard errors"] = "observed information"
+            sound = self.optima_[~self.optima_["collapsed"]]["log_likelihood"]
+            if len(sound) > 1 and (gap := sound.iloc[0] - sound.iloc[1]) < _RIVAL:
+                notes.append(
+                    f"A rival peak is only {gap:.2f} lower in log likelihood. The standard errors "
+                    "do not allow for it: compare the two in optima_."
+                )
+        if spec.n_regimes > 1 and (self.expected_durations_ < 2).any():
+            notes.append(
+                "A regime that lasts under two periods may only be standing in for outliers or "
+                "skewed errors. Compare distribution='t' and 'dpm'."
+            )
+        return Report(facts, [], notes)
