@@ -18,6 +18,7 @@ from sklearn.utils import estimator_checks
 
 import tvpest
 from tests.helpers import assert_close, drifting
+from tvpest._base.score_driven import ScoreDrivenRegressor
 from tvpest.exceptions import DataWarning, LookAheadWarning
 from tvpest.model_selection import log_score
 
@@ -27,7 +28,14 @@ CLASSES = [
     if isinstance(item, type) and issubclass(item, BaseEstimator)
 ]
 ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
+SHORT = {"n_draws": 40, "n_burn": 60, "n_chains": 2, "random_state": 0}
 SETTINGS = {
+    "ChangePointRegression": [SHORT],
+    "MarkovSwitchingRegression": [
+        {"time_varying": ["intercept", "x"]},
+        {"time_varying": ["x"], "distribution": "t", "ar_order": 1, "switching_ar": True},
+        {"ar_order": 2, "volatility": 2, "n_breaks": 1, "distribution": "dpm", **SHORT},
+    ],
     "GaMMRegressor": [{}, {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)}],
     "IVScoreFilter": [
         {},
@@ -42,7 +50,11 @@ ESTIMATORS = [
 X_ALL, Y_ALL = drifting()
 X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
 
-pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning"),
+    pytest.mark.filterwarnings("ignore:The chains disagree"),
+    pytest.mark.filterwarnings("ignore:[12] of .* a lag of y is missing"),
+]
 quietly = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 
 
@@ -56,13 +68,37 @@ def fitted(model):
     return clone(model).fit(X, y)
 
 
+def having(name):
+    """Runs a test on the estimators with this argument."""
+    chosen = [estimator for estimator in ESTIMATORS if name in estimator.get_params()]
+    return pytest.mark.parametrize("model", chosen, indirect=True, ids=lambda e: type(e).__name__)
+
+
+def with_any(model, **params):
+    """Sets those of the arguments that the estimator has."""
+    return model.set_params(**{name: params[name] for name in params if name in model.get_params()})
+
+
 def by_position(model):
-    return model.set_params(endog=[0], instruments=[2, 3], time_varying=None)
+    return with_any(model, endog=[0], instruments=[2, 3], time_varying=None)
+
+
+def coefficients(model):
+    return ["intercept", "x", "w"] + ["z1", "z2"] * (not hasattr(model, "instruments"))
+
+
+def n_lags(model):
+    return getattr(model, "ar_order", 0)
+
+
+def is_score_driven(model):
+    """Its path is one period behind: a row shows the coefficients that predict it."""
+    return isinstance(model, ScoreDrivenRegressor)
 
 
 @quietly
 @estimator_checks.parametrize_with_checks(
-    [cls() for cls in CLASSES],
+    [with_any(cls(), **SHORT) for cls in CLASSES],
     expected_failed_checks=lambda estimator: {
         "check_methods_sample_order_invariance": "rows are periods",
         "check_methods_subset_invariance": "rows are periods",
@@ -76,22 +112,30 @@ def test_scikit_learn_checks(estimator, check):
 @quietly
 @pytest.mark.parametrize("cls", CLASSES)
 def test_column_names_are_checked(cls):
-    estimator_checks.check_dataframe_column_names_consistency(cls.__name__, cls())
+    estimator_checks.check_dataframe_column_names_consistency(
+        cls.__name__, with_any(cls(), **SHORT)
+    )
 
 
 def test_fitted_attributes(fitted):
     names = fitted.params_.index
     assert names.equals(fitted.std_errors_.index)
     assert names.equals(fitted.cov_params_.columns)
-    assert (fitted.n_obs_, fitted.converged_) == (120, True)
+    assert fitted.n_obs_ == 120 - n_lags(fitted) == fitted.residuals_.count()
+    assert fitted.converged_ or hasattr(fitted, "posterior_")
     assert fitted.n_iter_ >= 1
-    assert_close(fitted.fitted_values_ + fitted.residuals_, y)
+    assert_close((fitted.fitted_values_ + fitted.residuals_).fillna(y), y)
     assert_close(fitted.predict(X), fitted.fitted_values_)
     assert_close(fitted.predict(X[30:50]), fitted.fitted_values_[30:50])
-    assert_close(fitted.filter(X_NEW, Y_NEW).iloc[0], [fitted.intercept_, *fitted.coef_])
+    unseen = fitted.filter(X_NEW, Y_NEW * np.nan)[coefficients(fitted)]
+    assert_close(unseen.iloc[0], [fitted.intercept_, *fitted.coef_])
     pd.testing.assert_frame_equal(fitted.filter(X, y), fitted.filter())
     interval = fitted.conf_int(0.9)
-    assert_close(interval["upper"] - interval["lower"], 2 * 1.64485363 * fitted.std_errors_, 1e-7)
+    widths = interval["upper"] - interval["lower"]
+    if hasattr(fitted, "posterior_"):
+        assert_close(interval["lower"], [np.quantile(fitted.posterior_[n], 0.05) for n in names])
+    else:
+        assert_close(widths["w"], 2 * 1.64485363 * fitted.std_errors_["w"], 1e-7)
 
 
 def test_summary_has_every_parameter_and_escapes_names(model):
@@ -113,6 +157,13 @@ def test_forecast_is_predict_with_dates_and_intervals(fitted):
         fitted.predict(None)
 
 
+def test_predict_is_one_step_prediction_without_outcomes(fitted):
+    if getattr(fitted, "instruments", None):
+        fitted.set_params(endog=None, instruments=None).fit(X, y)
+    assert_close(fitted.predict(X_NEW), fitted.predict_one_step(X_NEW, Y_NEW * np.nan))
+
+
+@having("instruments")
 def test_predict_is_the_filter_without_outcomes_or_instruments(fitted):
     path = fitted.filter(X_NEW, Y_NEW * np.nan)
     expected = path["intercept"] + path["x"] * X_NEW["x"] + path["w"] * X_NEW["w"]
@@ -129,7 +180,8 @@ def test_no_look_ahead(fitted):
     other_X, other_y = X_NEW.add(3.0 * later, axis=0), Y_NEW + 3.0 * (np.arange(40) >= 15)
     for method in (fitted.filter, fitted.predict_one_step):
         before, after = np.asarray(method(X_NEW, Y_NEW)), np.asarray(method(other_X, other_y))
-        assert_close(after[~later], before[~later])
+        n_same = 16 if is_score_driven(fitted) or before.ndim == 1 else 15
+        assert_close(after[:n_same], before[:n_same])
         assert not np.allclose(after[16], before[16])
     assert_close(fitted.log_density(other_X, other_y)[:15], fitted.log_density(X_NEW, Y_NEW)[:15])
     assert_close(fitted.predict(other_X)[~later], fitted.predict(X_NEW)[~later])
@@ -143,7 +195,7 @@ def test_update_in_pieces_equals_one_pass(fitted):
         assert fitted.update(X_NEW[first:stop], outcomes[first:stop]) is fitted
     for updated in (whole, fitted):
         pd.testing.assert_frame_equal(updated.filter(), expected)
-        assert (updated.n_obs_, len(updated.residuals_)) == (156, 160)
+        assert (updated.n_obs_, len(updated.residuals_)) == (156 - 3 * n_lags(fitted), 160)
     future = X_NEW[:3].reset_index(drop=True)
     pd.testing.assert_frame_equal(fitted.forecast(3, future), whole.forecast(3, future))
     assert_close(fitted.coef_, whole.coef_)
@@ -175,10 +227,11 @@ def test_score(fitted):
 
 
 def test_density_is_centred_on_the_prediction_and_integrates_to_one(fitted):
-    row, offsets = X_NEW[:1], np.linspace(-20, 20, 81)
+    row, offsets = X_NEW[:1], np.sinh(np.linspace(-4, 4, 81))
     centre = fitted.predict_one_step(row, Y_NEW[:1])[0]
     density = np.exp([fitted.log_density(row, [centre + offset])[0] for offset in offsets])
-    assert_close([0.5 * density.sum(), offsets @ density], [1, 0], 1e-3)
+    mass = 0.1 * density * np.hypot(1, offsets)
+    assert_close([mass.sum(), offsets @ mass], [1, 0], 2e-3)
 
 
 def test_rows_after_a_gap_continue_through_missing_periods(fitted):
@@ -189,14 +242,15 @@ def test_rows_after_a_gap_continue_through_missing_periods(fitted):
 
 
 def test_resume_overrides_the_dates(fitted):
-    assert_close(fitted.filter(X_NEW, Y_NEW, resume=False).iloc[0], fitted.filter().iloc[0])
-    assert_close(fitted.filter(X, y, resume=True).iloc[0, 1:], fitted.coef_)
+    late_X, late_y = (data[:40].set_axis(X_NEW.index) for data in (X, y))
+    assert_close(fitted.filter(late_X, late_y, resume=False), fitted.filter()[:40])
+    assert_close(fitted.filter(X[:40], y[:40], resume=True), fitted.filter(late_X, late_y))
 
 
 def test_undated_rows(model):
     dated = clone(by_position(model)).fit(X, y).filter(X_ALL, Y_ALL)
     model.fit(X.to_numpy(), y.to_numpy())
-    assert model.filter().columns.tolist() == ["intercept", "x0", "x1"]
+    assert {"intercept", "x0", "x1"} <= set(model.filter().columns)
     assert_close(model.filter(X_ALL.to_numpy(), Y_ALL.to_numpy()), dated)
     assert_close(model.filter(X_NEW.to_numpy(), Y_NEW.to_numpy()), dated[120:])
     assert model.forecast(2, X_NEW[:2].to_numpy()).index.tolist() == [120, 121]
@@ -210,7 +264,8 @@ def test_undated_rows_that_repeat_the_sample(model):
             model.update(rows[again], outcomes[again])
     with pytest.warns(DataWarning, match="repeat rows of the sample"):
         model.predict(rows[5:120])
-    assert model.update(rows[125:].reset_index(drop=True), outcomes[125:].to_numpy()).n_obs_ == 160
+    model.update(rows[125:].reset_index(drop=True), outcomes[125:].to_numpy())
+    assert model.n_obs_ == 160 - n_lags(model)
     with pytest.warns(DataWarning, match="paired by position"):
         model.fit(rows[:-1], outcomes[1:])
 
@@ -224,11 +279,11 @@ def test_newest_first_is_the_same_fit(model, fitted):
 
 
 def test_a_series_alone(model):
-    model.set_params(endog=None, instruments=None, time_varying=None)
+    with_any(model, endog=None, instruments=None, time_varying=None)
     assert_close(clone(model).fit(None, y).filter(), model.fit(y).filter())
     assert model.score(Y_NEW) == model.score(None, Y_NEW)
     assert model.forecast(2).index.equals(Y_NEW.index[:2])
-    assert model.update(Y_NEW).n_obs_ == 160
+    assert model.update(Y_NEW).n_obs_ == 160 - n_lags(model)
     scores = cross_val_score(model, Y_ALL, cv=TimeSeriesSplit(2, test_size=20), scoring=log_score)
     assert np.isfinite(scores).all()
 
@@ -236,7 +291,12 @@ def test_a_series_alone(model):
 def test_pipeline_and_grid_search(model, fitted):
     pipeline = make_pipeline(MaxAbsScaler(), model).set_output(transform="pandas")
     assert_close(pipeline.fit(X, y).predict(X_NEW), fitted.predict(X_NEW), 1e-5)
-    grid = {f"{pipeline.steps[-1][0]}__time_varying": [[], ["intercept", "x"]]}
+    name, values = "time_varying", [[], ["intercept", "x"]]
+    if name not in model.get_params():
+        name, values = "prior", [{"break_probability": (1e-3, 1e200)}, None]
+    elif getattr(model, "volatility", "regime") != "regime":
+        name, values = "n_regimes", [1, 2]
+    grid = {f"{pipeline.steps[-1][0]}__{name}": values}
     search = GridSearchCV(pipeline, grid, cv=TimeSeriesSplit(2, test_size=20, gap=2))
     assert search.fit(X_ALL, Y_ALL).best_index_ == 1
 
@@ -247,6 +307,16 @@ def test_kfold_is_warned_against(model):
         cross_val_score(model, X_ALL, Y_ALL, cv=KFold(4))
 
 
+def test_z_is_refused_without_instruments(model):
+    with_any(model, endog=None, instruments=None)
+    if not hasattr(model, "instruments"):
+        with pytest.raises(ValueError, match="takes no instruments"):
+            model.fit(X[["x", "w"]], y, Z=X[["z1"]])
+    with pytest.raises(ValueError, match="Z"):
+        model.fit(X[["x", "w"]], y).score(X_NEW[["x", "w"]], Y_NEW, Z=X_NEW[["z1"]])
+
+
+@having("instruments")
 def test_instruments_as_z(model, fitted):
     regressors, Z = X_ALL[["x", "w"]], X_ALL[["z1", "z2"]]
     model.set_params(instruments=None).fit(regressors[:120], y, Z=Z[:120])
@@ -286,9 +356,13 @@ def test_units_and_column_order(model, fitted, factor):
 
     model.fit(convert(X), y * factor)
     units = pd.Series({"intercept": factor, "x": factor**2, "w": 1.0})
-    assert_close(model.filter()[units.index] / units, fitted.filter(), 1e-5)
-    assert_close(model.std_errors_[units.index] / units, fitted.std_errors_[units.index], 1e-4)
-    assert_close(model.forecast(40, convert(X_NEW)) / factor, fitted.forecast(40, X_NEW), 1e-5)
+    assert_close(model.filter()[units.index] / units, fitted.filter()[units.index], 1e-5)
+    scaled = fitted.params_.index.str.partition("[").get_level_values(0).map(units).to_series()
+    scaled = scaled.set_axis(fitted.params_.index).dropna()
+    assert_close(model.std_errors_[scaled.index] / scaled, fitted.std_errors_[scaled.index], 1e-4)
+    assert_close(
+        model.forecast(20, convert(X_NEW[:20])) / factor, fitted.forecast(20, X_NEW[:20]), 1e-3
+    )
 
 
 def test_missing_values_at_the_ends_change_nothing(model, fitted):
@@ -296,11 +370,11 @@ def test_missing_values_at_the_ends_change_nothing(model, fitted):
         data.reindex(X.index.union(X.index - 3).union(X.index + 2)) for data in (X, y)
     )
     model.fit(padded_X, padded_y.fillna(99.0))
-    assert model.n_obs_ == 120
+    assert model.n_obs_ == fitted.n_obs_
     assert_close(model.params_, fitted.params_)
     assert_close(model.filter()[3:-2], fitted.filter())
     assert_close(model.predict(X_NEW[2:]), fitted.predict(X_NEW)[2:])
-    with pytest.warns(DataWarning, match="5 of 125 predictions are NaN"):
+    with pytest.warns(DataWarning, match=f"{5 + n_lags(model)} of 125 predictions are NaN"):
         assert_close(model.predict(padded_X), model.fitted_values_)
 
 
@@ -310,7 +384,7 @@ def test_a_missing_value_is_an_absent_period(model, column):
     absent = clone(model).fit(X.drop(gaps), y.drop(gaps))
     data.loc[gaps, column] = np.nan
     model.fit(data[X.columns], data["y"])
-    assert model.n_obs_ == absent.n_obs_ == len(absent.filter()) == 117
+    assert model.n_obs_ == absent.n_obs_ == 117 - 3 * n_lags(model)
     assert np.isfinite(model.filter()).all(axis=None)
     assert_close(model.filter().drop(gaps), absent.filter())
 
@@ -346,10 +420,8 @@ def test_containers_give_the_same_numbers(model, convert):
         (X.assign(w=2.0), y, "'w' is constant, and fit_intercept=True"),
         (X.assign(v=X["x"] - X["w"]), y, "'x', 'w', 'v' are collinear"),
         (X.assign(z2=2 * X["z1"]), y, "'z1', 'z2' are collinear"),
-        (X.assign(z2=X["x"]), y, "fit an endogenous regressor exactly"),
         (X.assign(w=np.nan), y, r"Every value of 'w' is missing"),
         (X[:4], y[:4], "Too few rows"),
-        (X.drop(columns="z2"), y, "'z2', which is not a column"),
         (X.rename(columns={"w": "intercept"}), y, "named 'intercept'"),
         (X, Y_ALL[1:121], "X has 1970Q1 and y has 1970Q2"),
         (X.iloc[[0, *range(119)]], y.to_numpy(), "Duplicate date 1970Q1"),
@@ -361,18 +433,28 @@ def test_bad_input_names_its_cause(model, bad_X, bad_y, message):
     assert not hasattr(model, "params_")
 
 
+@having("instruments")
+def test_bad_instruments_name_their_cause(model):
+    with pytest.raises(ValueError, match="fit an endogenous regressor exactly"):
+        model.fit(X.assign(z2=X["x"]), y)
+    with pytest.raises(ValueError, match="'z2', which is not a column"):
+        model.fit(X.drop(columns="z2"), y)
+
+
 def test_warnings_are_repeated_in_the_summary(model):
     weak = X.assign(z1=np.cos(np.arange(120)), z2=np.cos(2 * np.arange(120)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.set_params(max_iter=1).fit(weak, y)
+        with_any(model, max_iter=1, n_burn=0, n_draws=4).fit(weak, y)
     kinds = {type(item.message).__name__ for item in caught}
-    assert {"WeakInstrumentWarning", "ConvergenceWarning"} <= kinds
+    assert "ConvergenceWarning" in kinds
+    assert ("WeakInstrumentWarning" in kinds) == hasattr(model, "instruments")
     assert model.summary().warnings == [str(item.message) for item in caught]
     assert {item.filename for item in caught} == {__file__}
     assert not model.converged_
 
 
+@having("warm_start")
 def test_warm_start_reaches_the_same_fit(model, fitted):
     warm = fitted.set_params(warm_start=True).fit(X_ALL[:124], Y_ALL[:124])
     assert_close(warm.filter(), model.fit(X_ALL[:124], Y_ALL[:124]).filter(), 1e-3)

@@ -5,11 +5,12 @@ from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
 from tvpest.gmm import GaMMRegressor
 from tvpest.iv import IVScoreFilter
-from tvpest.regimes import MarkovSwitchingRegression
+from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ChangePointRegression",
     "GaMMRegressor",
     "IVScoreFilter",
     "MarkovSwitchingRegression",

@@ -73,7 +73,7 @@ class Estimator(BaseEstimator):
         facts["Converged"] = f"{'yes' if self.converged_ else 'no'} (iterations: {self.n_iter_})"
         table = estimates.join(interval)
         if hasattr(self, "r_hat_"):
-            table["R-hat"], table["ESS"] = self.r_hat_, self.ess_.round()
+            table["R-hat"], table["ESS"] = self.r_hat_, self.ess_.round().astype(int)
         return Summary(type(self).__name__, facts, table, *report[1:], self._warnings)
 
     def _report(self) -> Report:

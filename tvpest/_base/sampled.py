@@ -1,6 +1,6 @@
 """What regressions share that are fitted by Markov chain Monte Carlo."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -46,30 +46,40 @@ class SampledRegressor(FilterRegressor):
             make_generator(self.random_state)
 
     def _sample_chains(self, start: Callable[[np.random.Generator], Sweeper], width: int) -> Floats:
-        """Chains × draws × `width`. ``start(rng)`` sets up a chain."""
+        """A row for each draw of each chain in turn. ``start(rng)`` sets up a chain."""
         n_burn, n_draws, n_chains = self.n_burn, self.n_draws, self.n_chains
         check_size(n_chains * n_draws * width, f"Keeping {n_chains} chains of {n_draws:,} draws")
 
         def run(rng: np.random.Generator, report: Callable[[int], Any]) -> Floats:
-            sweep, kept, discarded = start(rng), np.empty((n_draws, width)), np.empty((_BATCH, width))
+            sweep, kept, discarded = (
+                start(rng),
+                np.empty((n_draws, width)),
+                np.empty((_BATCH, width)),
+            )
             batches = [discarded[: n_burn - done] for done in range(0, n_burn, _BATCH)]
-            for batch in batches + [kept[done : done + _BATCH] for done in range(0, n_draws, _BATCH)]:
+            for batch in batches + [
+                kept[done : done + _BATCH] for done in range(0, n_draws, _BATCH)
+            ]:
                 sweep(batch)
                 report(len(batch))
             return kept
 
         seeds, self.n_iter_ = spawn_seeds(self.random_state, n_chains), n_burn + n_draws
         chains = run_chains(run, seeds, self.n_iter_, n_jobs=self.n_jobs, verbose=self.verbose)
-        return np.stack(chains)
+        return np.vstack(chains)
 
-    def _set_posterior(self, names: list[str], draws: Floats) -> None:
-        """`draws` is parameters × the draws of each chain in turn."""
+    def _set_posterior(self, names: list[str], draws: Floats, exempt: Sequence[str] = ()) -> None:
+        """`draws` is parameters × the draws of each chain in turn.
+
+        The verdict on convergence leaves out the `exempt` ones, on which no result depends.
+        """
         self._set_estimates(names, draws.mean(axis=1), np.atleast_2d(np.cov(draws)))
         by_chain = draws.reshape(len(names), self.n_chains, self.n_draws)
         self.posterior_ = dict(zip(names, by_chain, strict=True))
         self.r_hat_ = pd.Series(map(r_hat, by_chain), self.params_.index)
         self.ess_ = pd.Series(map(effective_size, by_chain), self.params_.index)
-        apart = self.r_hat_[self.r_hat_ > MOST_R_HAT].sort_values(ascending=False)
+        judged = self.r_hat_.drop(list(exempt))
+        apart = judged[judged > MOST_R_HAT].sort_values(ascending=False)
         self.converged_ = apart.empty
         if not self.converged_:
             self._warn(
@@ -88,9 +98,7 @@ class SampledRegressor(FilterRegressor):
 
     def _sampler_facts(self) -> dict[str, str]:
         n_chains, n_draws = next(iter(self.posterior_.values())).shape
-        return {
-            "Posterior": f"means and standard deviations of {n_chains} × {n_draws:,} draws",
-        }
+        return {"Posterior": f"means and standard deviations of {n_chains} × {n_draws:,} draws"}
 
 
 def thin(n_draws: int, most: int) -> Ints:

@@ -84,9 +84,8 @@ class Summary:
         return self.to_html()
 
     def _estimate_rows(self) -> list[list[str]]:
-        rows = zip(self.estimates.index, self.estimates.to_numpy(), strict=True)
         return [["", *self.estimates.columns]] + [
-            [name, *(_number(value) for value in values)] for name, values in rows
+            [name, *map(_number, values)] for name, *values in self.estimates.itertuples()
         ]
 
     def _test_rows(self) -> list[list[str]]:
@@ -100,6 +99,8 @@ class Summary:
 
 
 def _number(value: float) -> str:
+    if isinstance(value, int):
+        return str(value)
     if np.isnan(value):
         return "-"
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e5 else f"{value:.3e}"

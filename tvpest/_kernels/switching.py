@@ -125,7 +125,8 @@ def error_log_density(errors: Floats, tail: float, mixture: Floats) -> Floats:
     for t in range(len(errors)):
         for k in range(n_components):
             terms[k] = peaks[k] - widths[k] * (errors[t] - mixture[1, k]) ** 2
-        result[t] = exponentiate(terms)
+        top, total = exponentiate(terms)
+        result[t] = top + np.log(total)
     return result
 
 

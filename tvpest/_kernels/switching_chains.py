@@ -67,7 +67,9 @@ def draw_path(model: Model, position: Position, which: int, rng: np.random.Gener
 
 
 @kernel
-def draw_transitions(model: Model, position: Position, which: int, rng: np.random.Generator) -> None:
+def draw_transitions(
+    model: Model, position: Position, which: int, rng: np.random.Generator
+) -> None:
     """Each row from its Dirichlet posterior, then accepted or not for the first period's state."""
     matrix, path = position.transitions[which], position.paths[which]
     counts = model.counts[which].copy()
@@ -82,14 +84,35 @@ def draw_transitions(model: Model, position: Position, which: int, rng: np.rando
                 shares[j] = log_gamma(counts[i, j], rng)
                 n_leaving, leaving = n_leaving + counts[i, j], leaving + matrix[i, j]
         leaving = capped_beta(n_leaving, counts[i, i], model.most_leaving, leaving, rng)
-        exponentiate(shares)
-        total = shares.sum()
+        total = exponentiate(shares)[1]
         for j in range(len(matrix)):
             chance = 1 - leaving if j == i else leaving * shares[j] / total
             proposal[i, j] = max(chance, LEAST_CHANCE) if counts[i, j] > 0 else 0.0
         if which == ERA or accept(first_state_ratio(proposal, matrix, path), rng):
             for j in range(len(matrix)):
                 matrix[i, j] = proposal[i, j]
+
+
+@kernel
+def propose_break(position: Position, rng: np.random.Generator) -> float:
+    """Move one break anywhere, or to the future. Returns the log ratio of priors and proposals."""
+    path, matrix = position.paths[ERA], position.transitions[ERA]
+    n_periods, n_breaks, n_future = len(path), len(matrix) - 1, len(matrix) - 1 - path[-1]
+    chosen, date = int(n_breaks * rng.random()), 1 + int(1.25 * (n_periods - 1) * rng.random())
+    # A fifth of the dates are in the future, where the breaks cannot be told apart.
+    log_ratio = 0.0
+    if chosen >= path[-1]:
+        log_ratio += np.log(0.25 * (n_periods - 1) / n_future)
+        n_future -= 1
+    if date >= n_periods:
+        log_ratio -= np.log(0.25 * (n_periods - 1) / (n_future + 1))
+    before = path[0]
+    for t in range(1, n_periods):
+        era = path[t]
+        path[t] = era - (era > chosen) + (t >= date)
+        log_ratio += np.log(matrix[path[t - 1], path[t]] / matrix[before, era])
+        before = era
+    return log_ratio
 
 
 @kernel

@@ -191,7 +191,9 @@ def _moments(
             for i in range(len(series.X)):
                 _add(terms, used, slots.coef[then, i], factor, series.X[i, n_lags - lag :])
             if lag:
-                _add(terms, used, slots.ar[regime, lag - 1], 1.0, deviations[0, then, n_lags - lag :])
+                _add(
+                    terms, used, slots.ar[regime, lag - 1], 1.0, deviations[0, then, n_lags - lag :]
+                )
         for a in range(n_mean + 1):
             if used[a]:
                 term = terms[a]

@@ -1,4 +1,4 @@
-"""The sampler's steps for the errors: labels, precisions, degrees of freedom and scales.
+"""The sampler's steps for the errors' precisions, degrees of freedom and scales.
 
 Each takes the errors in units of their scale.
 """
@@ -8,24 +8,8 @@ import numpy as np
 from tvpest._kernels.jit import kernel
 from tvpest._kernels.switching import REGIME, VOLATILITY, error_log_density
 from tvpest._kernels.switching_model import Model, Position, Scales
-from tvpest._kernels.variates import accept, categorical, exponentiate
+from tvpest._kernels.variates import accept
 from tvpest._typing import Floats
-
-
-@kernel
-def draw_labels(model: Model, position: Position, errors: Floats, rng: np.random.Generator) -> None:
-    mixture, labels, n_atoms = position.mixture, position.labels, len(position.atoms)
-    peaks, terms, is_used = np.empty(n_atoms), np.empty(n_atoms), np.zeros(n_atoms)
-    for k in range(n_atoms):
-        peaks[k] = np.log(mixture[0, k] / mixture[2, k])
-    for t in range(len(errors)):
-        if model.series.usable[t]:
-            for k in range(n_atoms):
-                terms[k] = peaks[k] - 0.5 * ((errors[t] - mixture[1, k]) / mixture[2, k]) ** 2
-            exponentiate(terms)
-            labels[t] = categorical(terms, rng)
-            is_used[labels[t]] = 1.0
-    position.n_components[0] = is_used.sum()
 
 
 @kernel

@@ -5,8 +5,10 @@ import numpy as np
 from tvpest._kernels.jit import kernel
 from tvpest._kernels.switching import ERA
 from tvpest._kernels.switching_chains import draw_path, draw_transitions
-from tvpest._kernels.switching_errors import draw_labels, draw_scales, draw_tail
-from tvpest._kernels.switching_means import draw_lags, draw_means
+from tvpest._kernels.switching_errors import draw_scales, draw_tail
+from tvpest._kernels.switching_lags import draw_lags
+from tvpest._kernels.switching_means import draw_means
+from tvpest._kernels.switching_mixture import draw_labels
 from tvpest._kernels.switching_model import Model, Position, path_errors
 from tvpest._typing import Floats
 

@@ -1,4 +1,4 @@
-"""The sampler's steps for the coefficients, the mixture's weights and means, and the lags.
+"""The sampler's steps for the coefficients, and for what must move together with them.
 
 Hwu (2018) lets the mixture carry the intercept, and recovers it afterwards. That fails once the
 mixture is multiplied by a switching scale, so here its mean is taken out: an error is
@@ -6,24 +6,25 @@ mixture is multiplied by a switching scale, so here its mean is taken out: an er
 regression, in the coefficients and the atoms together.
 """
 
-import math
-
 import numpy as np
 
 from tvpest._kernels.jit import kernel
 from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY
+from tvpest._kernels.switching_chains import propose_break
+from tvpest._kernels.switching_mixture import propose_weights
 from tvpest._kernels.switching_model import Means, Model, Position, path_deviations
-from tvpest._kernels.variates import LEAST_CHANCE, accept, log_beta, truncated_normal
-from tvpest._typing import Floats, Ints
+from tvpest._kernels.variates import accept, truncated_normal
+from tvpest._typing import Floats
 
 
 @kernel
 def draw_means(model: Model, position: Position, rng: np.random.Generator) -> None:
-    """The concentration and the weights, and then the atoms and coefficients.
+    """The concentration and weights, a break's date, and then the atoms and coefficients.
 
-    New weights move the mixture's mean, which tight components would not allow. So the atoms
-    and coefficients move with them, keeping their place in their own conditional distribution.
+    New weights move the mixture's mean, and a new date changes what an era's coefficients are
+    for. Neither would often be accepted alone. So the atoms and coefficients move with them,
+    keeping their place in their own conditional distribution.
     """
     means, mixture, atoms, free = model.means, position.mixture, position.atoms, position.free
     n_atoms, size = len(atoms), len(atoms) + len(free)
@@ -45,9 +46,23 @@ def draw_means(model: Model, position: Position, rng: np.random.Generator) -> No
         )
         moved = _values(new_root, new_centre, place)[n_atoms:]
         if _is_allowed(means, moved) and accept(new_evidence - evidence, rng):
-            root, centre, position.concentration[0] = new_root, new_centre, concentration
+            root, centre, evidence = new_root, new_centre, new_evidence
+            position.concentration[0] = concentration
             for k in range(n_atoms):
                 mixture[0, k], position.sticks[k] = weights[k], sticks[k]
+
+    for _ in range(2 * len(position.breaks)):
+        eras = position.paths[ERA].copy()
+        log_ratio = propose_break(position, rng)
+        new_root, new_centre, new_evidence = _regression(
+            _moments(model, position)[0], mixture[0], mixture[2], model.shape.spread
+        )
+        moved = _values(new_root, new_centre, place)[n_atoms:]
+        if _is_allowed(means, moved) and accept(log_ratio + new_evidence - evidence, rng):
+            root, centre, evidence = new_root, new_centre, new_evidence
+        else:
+            for t in range(len(eras)):
+                position.paths[ERA, t] = eras[t]
 
     _draw_within_limits(means, root, centre, place, rng)
     values = _values(root, centre, place)
@@ -81,7 +96,10 @@ def _moments(model: Model, position: Position) -> tuple[Floats, Floats]:
     for t in range(n_periods):
         if usable[t]:
             regime, k = paths[REGIME, t], labels[t]
-            weight, unit = precisions[t] / mixture[2, k] ** 2, 1 / scale[regime, paths[VOLATILITY, t]]
+            weight, unit = (
+                precisions[t] / mixture[2, k] ** 2,
+                1 / scale[regime, paths[VOLATILITY, t]],
+            )
             counts[k] += 1
             moments[k, k] += weight
             for a in range(n_free + 1):
@@ -100,7 +118,7 @@ def _regression(
     moments: Floats, weights: Floats, sds: Floats, spread: float
 ) -> tuple[Floats, Floats, float]:
     """For the atoms and then the coefficients: the posterior precision's root, the mean in its
-    coordinates, and the part of the log marginal likelihood that depends on the weights.
+    coordinates, and the log marginal likelihood up to a constant.
     """
     n_atoms, size = len(weights), len(moments) - 1
     matrix, total = moments.copy(), 0.0
@@ -119,8 +137,7 @@ def _regression(
             matrix[a, k] -= total * weights[k]
         matrix[a, a] += 1.0
     cholesky(matrix)
-    centre = matrix[size, :size].copy()
-    evidence = 0.5 * dot(centre, centre)
+    centre, evidence = matrix[size, :size].copy(), -0.5 * matrix[size, size] ** 2
     for a in range(size):
         evidence -= np.log(matrix[a, a])
     return matrix, centre, evidence
@@ -166,108 +183,3 @@ def _draw_within_limits(
         place[a] += change
         for i in range(n_limits):
             room[i] += slopes[i, a] * change
-
-
-@kernel
-def propose_weights(
-    counts: Floats,
-    sticks: Ints,
-    concentration: float,
-    prior: tuple[float, float],
-    rng: np.random.Generator,
-) -> tuple[Floats, float]:
-    """A reversible move for the stick-breaking posterior, given only the labels' counts.
-
-    The concentration and the order of `sticks`, which changes in place, move with the weights
-    integrated out. Given the weights, both would be all but stuck.
-    """
-    height = _stick_density(counts, sticks, concentration, prior)
-    for _ in range(12):
-        trial, first = concentration, min(int(3 * rng.standard_exponential()), len(sticks) - 2)
-        second = first
-        if rng.random() < 0.4:
-            trial *= np.exp(rng.standard_normal())
-        else:
-            second += 1
-        sticks[first], sticks[second] = sticks[second], sticks[first]
-        there = _stick_density(counts, sticks, trial, prior)
-        if accept(there - height, rng):
-            concentration, height = trial, there
-        else:
-            sticks[first], sticks[second] = sticks[second], sticks[first]
-
-    weights, later, log_left = np.empty(len(sticks)), counts.sum(), 0.0
-    for k in sticks[:-1]:
-        later -= counts[k]
-        taken, kept = log_beta(1 + counts[k], concentration + later, rng)
-        weights[k], log_left = max(np.exp(log_left + taken), LEAST_CHANCE), log_left + kept
-    weights[sticks[-1]] = max(np.exp(log_left), LEAST_CHANCE)
-    return weights, concentration
-
-
-@kernel
-def _stick_density(
-    counts: Floats, sticks: Ints, concentration: float, prior: tuple[float, float]
-) -> float:
-    """Of the labels and the log concentration."""
-    total, later = prior[0] * np.log(concentration) - prior[1] * concentration, counts.sum()
-    for k in sticks[:-1]:
-        if later > 0:
-            total += np.log(concentration) - math.lgamma(1 + concentration + later)
-            later -= counts[k]
-            total += math.lgamma(1 + counts[k]) + math.lgamma(concentration + later)
-    return total
-
-
-@kernel
-def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> None:
-    """From the normal posterior, until a draw is allowed. After 30 failures nothing changes."""
-    series, prior, paths, mixture = model.series, model.lags, position.paths, position.mixture
-    slots, size, scales = prior.slots, len(prior.mean), position.scale
-    labels, precisions = position.labels, position.precisions
-    root, centre = np.zeros((size, size)), np.empty(size)
-    for a in range(size):
-        root[a, a], centre[a] = prior.sd[a] ** -2, prior.mean[a] / prior.sd[a] ** 2
-    deviations = path_deviations(series, position.coef, paths)
-    for t in range(len(deviations)):
-        if series.usable[t]:
-            regime, k = paths[REGIME, t], labels[t]
-            scale = scales[regime, paths[VOLATILITY, t]]
-            weight = precisions[t] / (scale * mixture[2, k]) ** 2
-            for lag in range(slots.shape[1]):
-                a, weighted = slots[regime, lag], weight * deviations[t - 1 - lag]
-                centre[a] += weighted * (deviations[t] - scale * mixture[1, k])
-                for other in range(lag + 1):
-                    root[a, slots[regime, other]] += weighted * deviations[t - 1 - other]
-    cholesky(root)
-    solve_lower(root, centre)
-
-    place, row = np.empty(size), np.empty(slots.shape[1])
-    for _ in range(30):
-        for a in range(size):
-            place[a] = rng.standard_normal()
-        values, is_allowed = _values(root, centre, place), True
-        for regime in range(len(slots)):
-            for lag in range(len(row)):
-                row[lag] = values[slots[regime, lag]]
-            if prior.ordered and regime and row[0] <= values[slots[regime - 1, 0]]:
-                is_allowed = False
-            is_allowed = is_allowed and is_stationary(row)
-        if is_allowed:
-            for regime in range(len(slots)):
-                for lag in range(len(row)):
-                    position.ar[regime, lag] = values[slots[regime, lag]]
-            return
-
-
-@kernel
-def is_stationary(ar: Floats) -> bool:
-    """Whether every partial autocorrelation is within (−1, 1)."""
-    for order in range(len(ar), 0, -1):
-        last, longer = ar[order - 1], ar
-        if abs(last) >= 1:
-            return False
-        ar = np.empty(order - 1)
-        for lag in range(order - 1):
-            ar[lag] = (longer[lag] + last * longer[order - 2 - lag]) / (1 - last**2)
-    return True

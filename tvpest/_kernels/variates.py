@@ -25,15 +25,15 @@ def categorical(weights: Floats, rng: np.random.Generator) -> int:
 
 
 @kernel
-def exponentiate(values: Floats) -> float:
-    """Turn log weights into weights whose largest is 1, and return the log of their old sum."""
+def exponentiate(values: Floats) -> tuple[float, float]:
+    """Turn log weights into weights whose largest is 1. Returns the largest log, and their sum."""
     top, total = -np.inf, 0.0
     for value in values:
         top = max(top, value)
     for i in range(len(values)):
         values[i] = np.exp(values[i] - top) if values[i] > top - 40 else 0.0
         total += values[i]
-    return top + np.log(total)
+    return top, total
 
 
 @kernel

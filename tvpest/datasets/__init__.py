@@ -3,4 +3,10 @@
 from tvpest.datasets._real import load_nile, load_us_macro
 from tvpest.datasets._simulated import make_gamm_regression, make_iv_score, make_markov_switching
 
-__all__ = ["load_nile", "load_us_macro", "make_gamm_regression", "make_iv_score", "make_markov_switching"]
+__all__ = [
+    "load_nile",
+    "load_us_macro",
+    "make_gamm_regression",
+    "make_iv_score",
+    "make_markov_switching",
+]

@@ -140,7 +140,12 @@ def make_markov_switching(
         label = rng.choice(3, n_periods, p=[0.5, 0.3, 0.2])
         errors = np.array([0.72, 0, -1.8])[label] + np.sqrt([0.025, 0.2, 0.1])[label] * errors
     intercept, sigma = 1.5 * regime - 0.5, 2.0 - regime
-    path = {"regime_0": 1.0 - regime, "regime_1": 1.0 * regime, "intercept": intercept, "sigma": sigma}
+    path = {
+        "regime_0": 1.0 - regime,
+        "regime_1": 1.0 * regime,
+        "intercept": intercept,
+        "sigma": sigma,
+    }
     return Bunch(X=None, y=pd.Series(intercept + sigma * errors, name="y"), path=pd.DataFrame(path))
 
 

@@ -1,5 +1,6 @@
 """Pictures of fitted estimators. They need matplotlib, which is the extra ``plot``."""
 
 from tvpest.plotting._paths import plot_forecast, plot_path
+from tvpest.plotting._regimes import plot_error_density, plot_regimes
 
-__all__ = ["plot_forecast", "plot_path"]
+__all__ = ["plot_error_density", "plot_forecast", "plot_path", "plot_regimes"]

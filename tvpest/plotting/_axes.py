@@ -1,9 +1,14 @@
-"""Axes, and what goes along the bottom of them."""
+"""Axes, the estimator that is drawn on them, and its dates along the bottom."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.regressor import FilterRegressor
+from tvpest._typing import Ints
+from tvpest._unwrap import Parts, unwrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,3 +53,18 @@ def finish(ax: "Axes", is_dated: bool) -> "Axes":
     ax.margins(x=0.01)
     ax.legend(frameon=False)
     return ax
+
+
+def fitted_parts(estimator: Any) -> Parts:
+    parts = unwrap(estimator)
+    if not isinstance(parts.final, FilterRegressor):
+        raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
+    check_is_fitted(parts.final)
+    return parts
+
+
+def timeline(model: FilterRegressor, ax: "Axes") -> tuple[Ints, np.ndarray]:
+    """The order that puts the rows seen oldest first, and then their dates or periods."""
+    rows, placement = model._sample.rows()
+    order = np.argsort(placement.steps)
+    return order, (placement.steps if rows.dates is None else positions(rows.dates, ax))[order]

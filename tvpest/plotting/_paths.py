@@ -5,13 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_flag, check_integer, check_steps, quote
-from tvpest._typing import Data, Ints
-from tvpest._unwrap import Parts, unwrap
-from tvpest.plotting._axes import axes_or_new, finish, positions
+from tvpest._typing import Data
+from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, positions, timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +30,7 @@ def plot_path(
     estimator : fitted estimator
         Or a pipeline or search that ends in one.
     columns : str or list of str, optional
-        The default is those that move, or all if none does.
+        The default is the coefficients that move, or all of them if none does.
     bands : bool or pandas.DataFrame, default=True
         Shade the estimator's ``confidence_bands``, if it has them. That runs a bootstrap, so a
         result of that method can be passed instead.
@@ -47,10 +44,12 @@ def plot_path(
     -------
     matplotlib.axes.Axes
     """
-    model = _fitted(estimator).final
+    model = fitted_parts(estimator).final
     path = model.filter()
     if columns is None:
-        names = path.columns[path.nunique() > 1].tolist() or path.columns.tolist()
+        names = model._roles.coef_names
+        spans = np.ptp(path[names].to_numpy(), axis=0) > 1e-9 * path[names].abs().max()
+        names = spans.index[spans].tolist() or names
     else:
         names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
     if not names or not set(names) <= set(path.columns):
@@ -66,7 +65,7 @@ def plot_path(
         shaded = model.confidence_bands(level) if has_bands else None
 
     ax = axes_or_new(ax)
-    order, times = _timeline(model, ax)
+    order, times = timeline(model, ax)
     for name in names:
         legend = name if label is None else label if len(names) == 1 else f"{label}: {name}"
         (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
@@ -106,7 +105,7 @@ def plot_forecast(
     matplotlib.axes.Axes
     """
     check_integer("history", history, 1)
-    parts = _fitted(estimator)
+    parts = fitted_parts(estimator)
     model, sample = parts.final, parts.final._sample
     if steps is None:
         steps = 8 if X is None else len(X)
@@ -117,7 +116,7 @@ def plot_forecast(
 
     ax = axes_or_new(ax)
     future = positions(forecast.index if sample.is_dated else sample.following(steps), ax)
-    order, times = _timeline(model, ax)
+    order, times = timeline(model, ax)
     ax.plot(times[-history:], sample.column("y")[order][-history:], color="0.25", label="Observed")
     (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label="Forecast")
     bounds = (future, forecast["lower"].to_numpy(), forecast["upper"].to_numpy())
@@ -127,18 +126,3 @@ def plot_forecast(
     else:
         ax.fill_between(*bounds, color=color, alpha=0.2, linewidth=0, label=legend)
     return finish(ax, sample.is_dated)
-
-
-def _fitted(estimator: Any) -> Parts:
-    parts = unwrap(estimator)
-    if not isinstance(parts.final, FilterRegressor):
-        raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
-    check_is_fitted(parts.final)
-    return parts
-
-
-def _timeline(model: FilterRegressor, ax: "Axes") -> tuple[Ints, np.ndarray]:
-    """The order that puts the rows seen oldest first, and then their dates or periods."""
-    rows, placement = model._sample.rows()
-    order = np.argsort(placement.steps)
-    return order, (placement.steps if rows.dates is None else positions(rows.dates, ax))[order]

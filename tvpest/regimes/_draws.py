@@ -31,7 +31,9 @@ class Draws(NamedTuple):
         return cls(*map(np.array, zip(*flat, strict=True)))
 
     def each(self) -> Iterator[Parameters]:
-        for coef, ar, scale, regimes, volatility, eras, tail, mixture in zip(*self, strict=True):
+        # joblib can load arrays as read-only, for which every kernel would compile again.
+        fields = (np.require(field, requirements="W") for field in self)
+        for coef, ar, scale, regimes, volatility, eras, tail, mixture in zip(*fields, strict=True):
             yield Parameters(coef, ar, scale, (regimes, volatility, eras), float(tail), mixture)
 
     def take(self, which: Ints | list[int]) -> "Draws":
@@ -97,6 +99,11 @@ def tabulate(draws: Draws, spec: Specification, coef_names: list[str]) -> Table:
         rows.append((f"era_transition[{era}, {era}]", "chance", draws.era_transition[:, era, era]))
     if spec.distribution == "t":
         rows.append(("error_df", "df", 1 / draws.tail))
+    if spec.distribution == "dpm":
+        weights, means, sds = draws.mixture.transpose(1, 0, 2)
+        rows.append(
+            ("error_skewness", "coef", (weights * means * (means**2 + 3 * sds**2)).sum(axis=1))
+        )
     names, kinds, values = zip(*rows, strict=True)
     return Table(list(names), list(kinds), np.array(values))
 

@@ -52,11 +52,13 @@ class Gibbs:
     def start(self, rng: np.random.Generator) -> Sweeper:
         """A chain from a random guess at the states, so that chains start apart."""
         position, n_periods = self.blank(), len(self.signal)
-        window, spell = rng.integers(3, 12), rng.integers(9, 30)
+        window, spell = rng.integers([3, 9], [12, 30]).tolist()
         skew = 2 ** rng.uniform(-1, 1)
         position.paths[:ERA] = self.starts.guess(self.signal, window, skew, spell)
         lengths = rng.dirichlet(np.full(self.spec.n_breaks + 1, 5.0))
-        ends = np.floor(lengths.cumsum()[:-1] * (n_periods - len(lengths))) + np.arange(1, len(lengths))
+        ends = np.floor(lengths.cumsum()[:-1] * (n_periods - len(lengths))) + np.arange(
+            1, len(lengths)
+        )
         position.paths[ERA] = ends.searchsorted(np.arange(n_periods), side="right")
         sweep(self.model, position, np.empty((_SETTLING, self.width)), False, rng)
         return lambda records: sweep(self.model, position, records, True, rng)
@@ -71,7 +73,9 @@ class Gibbs:
         margins = 0.1 * np.linalg.norm(means.limits, axis=1)
         free = np.zeros(means.limits.shape[1])
         if (means.slack < margins).any():
-            free = np.linalg.lstsq(means.limits, np.maximum(margins - means.slack, 0), rcond=None)[0]
+            free = np.linalg.lstsq(means.limits, np.maximum(margins - means.slack, 0), rcond=None)[
+                0
+            ]
         coef[:] = means.offset + means.basis @ free
         ar[:, :1] = 0.01 * model.lags.ordered * np.arange(len(ar))[:, None]
         scale[:] = np.sqrt(self.pilot.variance) * 1.5**model.scales.slots
@@ -111,7 +115,9 @@ class Gibbs:
     def _split(self, records: Floats) -> list[Floats]:
         parts = np.split(records, np.cumsum([prod(shape) for shape in self.shapes])[:-1], axis=-1)
         leading = records.shape[:-1]
-        return [part.reshape(leading + shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        return [
+            part.reshape(leading + shape) for part, shape in zip(parts, self.shapes, strict=True)
+        ]
 
 
 def without_dust(draws: Draws) -> Draws:

@@ -33,7 +33,9 @@ def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -
     shifted = point + _WIDTH * np.hstack([moves, flat_moves]).T
     table = tabulate(likelihood.draws(point, *shifted), likelihood.spec, coef_names)
     values, kinds = table.values[:, 0], np.array(table.kinds)
-    slopes, flat_slopes = np.hsplit((table.values[:, 1:] - values[:, None]) / _WIDTH, [len(moves.T)])
+    slopes, flat_slopes = np.hsplit(
+        (table.values[:, 1:] - values[:, None]) / _WIDTH, [len(moves.T)]
+    )
 
     at_edge = (kinds == "chance") & (np.minimum(values, 1 - values) * likelihood.n_obs < 1e-3)
     at_edge |= ~slopes.any(axis=1) & ~flat_slopes.any(axis=1)
@@ -83,13 +85,21 @@ def _ratio(design: Design, spec: Specification, search: Search) -> tuple[float, 
     larger, smaller = (Likelihood(design, spec.with_regimes(spec.n_regimes - i)) for i in (0, 1))
     full, null = (find_peaks(likelihood, search)[0] for likelihood in (larger, smaller))
     gain = larger.in_user_units(full.log_likelihood) - smaller.in_user_units(null.log_likelihood)
-    return max(2 * gain, 0.0), Predictor(smaller.spec, smaller.draws(null.point), smaller.pooled.means)
+    return max(2 * gain, 0.0), Predictor(
+        smaller.spec, smaller.draws(null.point), smaller.pooled.means
+    )
 
 
 def _replicate(
-    null: Predictor, design: Design, spec: Specification, search: Search, seed: np.random.SeedSequence
+    null: Predictor,
+    design: Design,
+    spec: Specification,
+    search: Search,
+    seed: np.random.SeedSequence,
 ) -> float:
     # The likelihood takes the first lags as given, so they are kept.
     start = np.where(np.arange(len(design.y)) < spec.ar_order, design.y, np.nan)
-    y, _ = null.simulate(design._replace(y=start), null.initial_state(), np.random.default_rng(seed))
+    y, _ = null.simulate(
+        design._replace(y=start), null.initial_state(), np.random.default_rng(seed)
+    )
     return _ratio(design._replace(y=np.where(design.observed, y, np.nan)), spec, search)[0]

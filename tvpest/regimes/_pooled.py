@@ -33,6 +33,11 @@ class Pooled(NamedTuple):
     def is_exact(self) -> bool:
         return self.scale <= _EXACT * self.y_spread
 
+    @property
+    def coef_widths(self) -> Floats:
+        """Wide enough for any regressor to explain all of y, however collinear it is."""
+        return 2.5 * self.y_spread * np.linalg.norm(self.to_coef / self.scale, axis=1)
+
 
 def fit_pooled(design: Design, intercept: bool, first: Sequence[int] = ()) -> Pooled:
     """The columns in `first` lead, so that their coefficients can vary while the rest do not."""

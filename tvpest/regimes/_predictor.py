@@ -15,7 +15,14 @@ from tvpest._base.regressor import FilterPass
 from tvpest._checks import check_size
 from tvpest._data.design import Design
 from tvpest._kernels import switching
-from tvpest._kernels.markov import Chain, Filtered, best_states, filter_states, smooth_states, stationary
+from tvpest._kernels.markov import (
+    Chain,
+    Filtered,
+    best_states,
+    filter_states,
+    smooth_states,
+    stationary,
+)
 from tvpest._kernels.switching import ERA, REGIME, Parameters, Series
 from tvpest._typing import Floats, Ints, State
 from tvpest.regimes._draws import Draws
@@ -78,8 +85,12 @@ class Predictor:
         lagged, log_density, log_chances = np.zeros(n_rows), np.full(n_rows, -np.inf), []
         for parameters, chain, deviations, log_densities, run in self._passes(window, state):
             values = self._values(parameters) / self.n_sets
-            predicted, filtered = predicted + run.predicted @ values, filtered + run.filtered @ values
-            log_density = np.logaddexp(log_density, run.log_density - np.log(self.n_sets))
+            predicted, filtered = (
+                predicted + run.predicted @ values,
+                filtered + run.filtered @ values,
+            )
+            with np.errstate(invalid="ignore"):  # in missing rows
+                log_density = np.logaddexp(log_density, run.log_density - np.log(self.n_sets))
             if n_lags:
                 expected = switching.expect_deviations(deviations, self.states, parameters.ar, run)
                 lagged += np.einsum("ts,st->t", run.predicted, expected) / self.n_sets
@@ -141,7 +152,9 @@ class Predictor:
             bounds[:] = np.hstack([sample_interval(level, y) for y, _ in blocks])[:, -n_rows:]
         if n_exact:
             first = design.take(slice(n_exact))
-            parameters, _, deviations, _, run = next(self._passes(self._window(first, state), state))
+            parameters, _, deviations, _, run = next(
+                self._passes(self._window(first, state), state)
+            )
             centres = first.X @ parameters.coef[self.era, self.regime].T
             centres += switching.expect_deviations(deviations, self.states, parameters.ar, run).T
             scales = parameters.scale[self.regime, self.volatility]
@@ -150,7 +163,9 @@ class Predictor:
             )
         return bounds
 
-    def simulate(self, design: Design, state: State, rng: np.random.Generator) -> tuple[Floats, Ints]:
+    def simulate(
+        self, design: Design, state: State, rng: np.random.Generator
+    ) -> tuple[Floats, Ints]:
         """One path of y and of the three chains, which keeps the outcomes that `design` has."""
         ((y, labels),) = self._paths(design, state, 1, len(state["y"]) + len(design.y), rng)
         return y[-len(design.y) :, 0], labels[-len(design.y) :]
@@ -159,7 +174,11 @@ class Predictor:
         self, design: Design, state: State, n_paths: int, block: int, rng: np.random.Generator
     ) -> Iterator[tuple[Floats, Ints]]:
         """What `simulate_paths` gives, a block of periods at a time, from the state's anchor."""
-        series, n_lags, history = self._series(design, state), self.spec.ar_order, self.states.history
+        series, n_lags, history = (
+            self._series(design, state),
+            self.spec.ar_order,
+            self.states.history,
+        )
         chances = np.exp(state["log_chances"]).ravel().cumsum()
         drawn = chances.searchsorted((np.arange(n_paths) + rng.random()) / n_paths * chances[-1])
         sets, states = np.divmod(drawn, len(history))
@@ -175,7 +194,8 @@ class Predictor:
             seen = series.y[n_lags - lag] - coef @ series.X[:, n_lags - lag]
             lags[:, lag - 1] = np.nan_to_num(seen)
         for first in range(n_lags, len(series.y), block):
-            rows = Series(*(np.array(part[..., first : first + block], order="C") for part in series))
+            cut = slice(first, first + block)
+            rows = Series(series.y[cut], series.X[:, cut].copy(), series.usable[cut])
             results = [
                 switching.simulate_paths(rows, parameters, labels[own], lags[own], rng)
                 for parameters, own in groups
@@ -200,7 +220,7 @@ class Predictor:
         series, history = window.series, self.states.history
         for parameters, log_chances in zip(self.draws.each(), state["log_chances"], strict=True):
             chain = switching.make_chain(self.states, parameters.transitions)
-            chain = chain._replace(log_initial=log_chances)
+            chain = chain._replace(log_initial=log_chances.copy())
             deviations = switching.deviate(series, parameters.coef)
             errors = switching.state_errors(deviations, history, parameters)
             densities = switching.state_log_densities(errors, series.usable, history, parameters)

@@ -72,7 +72,9 @@ def run_pilot(design: Design, spec: Specification) -> Pilot:
         errors = np.linalg.norm(gaps[1:] - gaps[0], axis=0) / 1e-3
         separation[name] = float((gaps[0] / np.where(errors > 0, errors, np.inf)).min())
 
-    typical = np.average(likelihood.in_order(point)[likelihood.scales], weights=likelihood.expect(point).rows)
+    typical = np.average(
+        likelihood.in_order(point)[likelihood.scales], weights=likelihood.expect(point).rows
+    )
     least_ratio = 0.04 * min(0.01, np.exp(-2 * np.ptp(log_scale[0])))
     return Pilot(pooled, float(np.exp(2 * typical) * pooled.scale**2), least_ratio, separation)
 
@@ -100,7 +102,9 @@ def build_model(
     design: Design, spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None
 ) -> Model:
     filled, n_lags = design.zero_filled(), spec.ar_order
-    series = Series(filled.y, np.ascontiguousarray(filled.X.T), usable_rows(design.observed, n_lags))
+    series = Series(
+        filled.y, np.ascontiguousarray(filled.X.T), usable_rows(design.observed, n_lags)
+    )
     n_ar = n_lags * (spec.n_regimes if spec.switching_ar else 1)
     ar = settings.normal("ar", 0.0, 0.5, (n_lags,)) if n_lags else [np.zeros(0)] * 2
     counts = (
@@ -134,7 +138,9 @@ def _era_counts(settings: Settings, n_breaks: int, n_periods: int) -> Floats:
     return np.diag(np.append(stay, 1.0)) + np.diag(leave, 1)
 
 
-def _scales(spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None) -> Scales:
+def _scales(
+    spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None
+) -> Scales:
     # The mixture's defaults give it the pilot's variance on average, in components a fifth as wide.
     shape, share = (2.0, 0.2) if spec.distribution == "dpm" else (1.0, 0.25)
     variance = settings.gamma("variance", shape, share * pilot.variance)
@@ -178,15 +184,15 @@ class _Terms:
         return terms.reshape(*mean.shape, self.size)
 
 
-def _means(spec: Specification, settings: Settings, pooled: Pooled, order: int | str | None) -> Means:
+def _means(
+    spec: Specification, settings: Settings, pooled: Pooled, order: int | str | None
+) -> Means:
     n_regimes, _, n_eras = spec.sizes
     terms = _Terms(n_eras * n_regimes * spec.n_coef)
     coef, limits = np.zeros((n_eras, n_regimes, spec.n_coef, terms.size)), []
 
     if slopes := [i for i in pooled.order if i >= spec.intercept]:
-        # Wide enough for any regressor to explain all of y, however collinear it is.
-        widths = 2.5 * pooled.y_spread * np.linalg.norm(pooled.to_coef / pooled.scale, axis=1)
-        given = slice(int(spec.intercept), None)
+        given, widths = slice(int(spec.intercept), None), pooled.coef_widths
         mean, sd = settings.normal("coef", pooled.coef[given], widths[given], (len(slopes),))
     for i in slopes:
         copies = np.ones(n_regimes if i in spec.switching else 1)
@@ -227,7 +233,10 @@ def _levels(
 
     limits = []
     if narrowing:
-        limits += [*-np.diff(top, axis=0), *-np.diff(gaps[:, :n_gaps], axis=0).reshape(-1, terms.size)]
+        limits += [
+            *-np.diff(top, axis=0),
+            *-np.diff(gaps[:, :n_gaps], axis=0).reshape(-1, terms.size),
+        ]
     if ordered:  # gaps that narrow are all positive if the last ones are
         limits += list(gaps[-1 if narrowing else slice(None)].reshape(-1, terms.size))
     below = np.cumsum(gaps[:, ::-1], axis=1)[:, ::-1]

@@ -53,7 +53,7 @@ class Settings:
         try:
             first, second = (np.broadcast_to(np.asarray(part, float), shape) for part in value)
             pair = [first.copy(), second.copy()]
-            is_valid = np.isfinite(pair).all() and (np.array(pair[n_signed:]) > 0).all()
+            is_valid = bool(np.isfinite(pair).all() and (np.array(pair[n_signed:]) > 0).all())
         except (TypeError, ValueError):
             is_valid = False
         if not is_valid:

@@ -18,7 +18,8 @@ class Starts:
     def __init__(self, pooled: Pooled, spec: Specification) -> None:
         self.spec, self.complete = spec, pooled.complete
         residuals, n_lags = pooled.residuals, spec.ar_order
-        self.ar, shocks = np.zeros(n_lags), residuals
+        self.ar: Floats = np.zeros(n_lags)
+        shocks = residuals
         if n_lags:
             lags = np.column_stack([np.roll(residuals, lag + 1) for lag in range(n_lags)])
             usable = usable_rows(pooled.complete, n_lags)

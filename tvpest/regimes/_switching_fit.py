@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from tvpest._base.estimator import Report
-from tvpest._base.sampled import SampledRegressor, thin
+from tvpest._base.sampled import MOST_R_HAT, SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.design import Design
 from tvpest._storage import stored
@@ -27,6 +27,8 @@ MOST_DRAWS = 500
 #: In log likelihood: a lower peak this close is a rival, and a collapsed one this far above
 #: the estimates points to something that the model cannot describe.
 _RIVAL, _FAR = 3.0, 10.0
+#: Many mixtures have nearly the same density, so these mix slowly and matter little.
+_COUNTS = ["concentration", "n_components"]
 
 
 class SwitchingFit(SampledRegressor):
@@ -80,7 +82,9 @@ class SwitchingFit(SampledRegressor):
         if peaks[0].collapsed:
             what = "It is held at a floor"
         elif excess > _FAR:
-            what = f"That peak, {excess:.1f} higher in log likelihood, was passed over (see optima_)"
+            what = (
+                f"That peak, {excess:.1f} higher in log likelihood, was passed over (see optima_)"
+            )
         else:
             return
         self._warn(
@@ -97,14 +101,14 @@ class SwitchingFit(SampledRegressor):
         order = choose_order(settings, pilot, coef_names)
         gibbs = Gibbs(build_model(design, spec, settings, pilot, order), spec, pilot, order)
         self._check_sample(0, pilot.pooled.is_exact)
-        records = gibbs.read(self._sample_chains(gibbs.start, gibbs.width).reshape(-1, gibbs.width))
+        records = gibbs.read(self._sample_chains(gibbs.start, gibbs.width))
 
         names, self._kinds, values = tabulate(records.draws, spec, coef_names)
-        if spec.distribution == "dpm":
-            names += ["concentration", "n_components"]
+        counts = _COUNTS if spec.distribution == "dpm" else []
+        if counts:
             values = np.vstack([values, records.concentration, records.n_components])
             self.n_components_ = float(records.n_components.mean())
-        self._set_posterior(names, values)
+        self._set_posterior(names + counts, values, exempt=counts)
         self.prior_ = settings.used
         self._draws = without_dust(records.draws.take(thin(len(records.breaks), MOST_DRAWS)))
         self.waic_, self.waic_penalty_ = self._predictor().waic(design)
@@ -140,7 +144,10 @@ class SwitchingFit(SampledRegressor):
         switching = [names[i] for i in spec.switching]
         switching += ["autoregression"] * spec.switching_ar + ["sigma"] * spec.switching_scale
         errors = {"normal": "normal", "t": "Student's t", "dpm": "Dirichlet-process mixture"}
-        facts = {"Switching": ", ".join(switching) or "nothing", "Errors": errors[spec.distribution]}
+        facts = {
+            "Switching": ", ".join(switching) or "nothing",
+            "Errors": errors[spec.distribution],
+        }
         if spec.n_regimes > 1:
             facts["Expected durations"] = ", ".join(f"{x:.3g}" for x in self.expected_durations_)
             facts["Long-run shares"] = ", ".join(f"{x:.3f}" for x in self.stationary_probabilities_)
@@ -148,6 +155,11 @@ class SwitchingFit(SampledRegressor):
         if self.method_ == "mcmc":
             facts |= self._sampler_facts()
             facts["WAIC"] = f"{self.waic_:.1f} ({self.waic_penalty_:.1f} effective parameters)"
+            if spec.distribution == "dpm" and self.r_hat_[_COUNTS].max() > MOST_R_HAT:
+                notes.append(
+                    "The chains differ on the number of components, which mixes slowly. Raise "
+                    "n_draws if that number itself is of interest."
+                )
         else:
             facts["Standard errors"] = "observed information"
             sound = self.optima_[~self.optima_["collapsed"]]["log_likelihood"]

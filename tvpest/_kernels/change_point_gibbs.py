@@ -1,0 +1,205 @@
+"""The sampler of break dates, and of the population that regimes are drawn from.
+
+Every regime's own coefficients and variance are integrated out. A *cut* is the number of
+periods before a break, and a list of cuts starts with 0 and ends with the number of periods.
+A *point* holds the population: the coefficients' means, the logs of their spreads, the log of
+the typical variance, and the log of the inverse gamma's shape less one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._kernels.change_point import Population
+from tvpest._kernels.jit import inline, kernel
+from tvpest._kernels.variates import accept, categorical, exponentiate, log_beta
+from tvpest._typing import Floats, Ints
+
+#: A sweep offers breaks at this many dates in a row, and at about as many more anywhere.
+_N_OFFERS = 12
+
+
+class Prior(NamedTuple):
+    chance: tuple[float, float]  #: beta
+    mean: Floats  #: normal, on the population's mean
+    sd: Floats
+    spread: tuple[Floats, Floats]  #: inverse gamma
+    variance: tuple[float, float]  #: gamma by shape and rate, on the typical variance
+    least_variance: float
+    shape: tuple[float, float]  #: gamma, on the shape less one
+
+
+class Totals(NamedTuple):
+    """Sums over the periods before each cut."""
+
+    products: Floats  #: cuts × the columns of X and y × the same
+    rows: Ints  #: those that are complete
+
+
+@kernel
+def to_population(point: Floats, chance: float) -> Population:
+    n_coef, shape = len(point) // 2 - 1, 1 + np.exp(point[-1])
+    spread = np.exp(point[n_coef : 2 * n_coef])
+    return Population(chance, point[:n_coef].copy(), spread, shape, shape * np.exp(point[-2]))
+
+
+@inline
+def _evidence(totals: Totals, first: int, stop: int, population: Population, work: Floats) -> float:
+    """The log density of one regime's rows, less a constant for each row."""
+    _, mean, spread, shape, rate = population
+    products, n_coef = totals.products, len(mean)
+    for i in range(n_coef + 1):
+        for j in range(i + 1):
+            work[i, j] = products[stop, i, j] - products[first, i, j]
+    for i in range(n_coef):
+        work[i, i] += 1 / spread[i]
+        work[n_coef, i] += mean[i] / spread[i]
+        work[n_coef, n_coef] += mean[i] ** 2 / spread[i]
+    volume = 1.0
+    for k in range(n_coef):
+        pivot = max(work[k, k], 1 / spread[k])
+        volume *= pivot * spread[k]
+        for i in range(k + 1, n_coef + 1):
+            factor = work[i, k] / pivot
+            for j in range(k + 1, i + 1):
+                work[i, j] -= factor * work[j, k]
+    half, squares = 0.5 * (totals.rows[stop] - totals.rows[first]), max(work[n_coef, n_coef], 0.0)
+    total = math.lgamma(shape + half) - math.lgamma(shape) - 0.5 * np.log(volume)
+    return total - half * np.log(rate) - (shape + half) * np.log(1 + 0.5 * squares / rate)
+
+
+@kernel
+def evidence(totals: Totals, firsts: Ints, stops: Ints, population: Population) -> Floats:
+    """Of each regime that runs from a first cut to a stop."""
+    result, work = np.empty(len(firsts)), np.empty(totals.products.shape[1:])
+    for r in range(len(firsts)):
+        result[r] = _evidence(totals, firsts[r], stops[r], population, work)
+    return result
+
+
+@kernel
+def choose_cuts(
+    totals: Totals,
+    offers: Ints,
+    log_odds: Floats,
+    population: Population,
+    best: bool,
+    rng: np.random.Generator,
+) -> Ints:
+    """Among the offered cuts, each with its prior log odds: a posterior draw, or the `best`."""
+    terms, reach = np.empty((len(offers), len(offers))), np.zeros(len(offers))
+    for b in range(1, len(offers)):
+        row, own = terms[b, :b], evidence(totals, offers[:b], np.full(b, offers[b]), population)
+        for a in range(b):
+            row[a] = reach[a] + own[a]
+        top, total = exponentiate(row)
+        reach[b] = log_odds[b] + top + (0.0 if best else np.log(total))
+    cuts, b, count = offers.copy(), len(offers) - 1, 1
+    while b > 0:
+        b = int(np.argmax(terms[b, :b])) if best else categorical(terms[b, :b], rng)
+        count += 1
+        cuts[-count] = offers[b]
+    return cuts[-count:].copy()
+
+
+@kernel
+def draw_cuts(totals: Totals, cuts: Ints, population: Population, rng: np.random.Generator) -> Ints:
+    """Redraw all breaks at once, from among the current ones and some random dates.
+
+    Offering every date would cost the square of the periods. A current break is always offered
+    and another date only by chance, so dividing its odds by that chance keeps the step exact.
+    """
+    n_periods = cuts[-1]
+    window = int((n_periods + _N_OFFERS) * rng.random()) - _N_OFFERS
+    offers, log_odds = np.zeros(n_periods + 1, np.int64), np.zeros(n_periods + 1)
+    count = current = 1
+    for t in range(1, n_periods + 1):
+        chance = 1.0 if window <= t < window + _N_OFFERS else min(_N_OFFERS / n_periods, 1.0)
+        if t == cuts[current] or rng.random() < chance:
+            offers[count] = t
+            log_odds[count] = np.log(population.chance / (1 - population.chance) / chance)
+            count, current = count + 1, current + (t == cuts[current])
+    return choose_cuts(totals, offers[:count], log_odds[:count], population, False, rng)
+
+
+@kernel
+def shift_cuts(
+    totals: Totals, cuts: Ints, population: Population, rng: np.random.Generator
+) -> None:
+    """Redraw each break within a window, which is placed at random around it."""
+    for r in range(1, len(cuts) - 1):
+        window = cuts[r] - int(2 * _N_OFFERS * rng.random())
+        dates = np.arange(max(window, cuts[r - 1] + 1), min(window + 2 * _N_OFFERS, cuts[r + 1]))
+        terms = evidence(totals, np.full(len(dates), cuts[r - 1]), dates, population)
+        later = evidence(totals, dates, np.full(len(dates), cuts[r + 1]), population)
+        for i in range(len(dates)):
+            terms[i] += later[i]
+        exponentiate(terms)
+        cuts[r] = dates[categorical(terms, rng)]
+
+
+@kernel
+def _log_posterior(totals: Totals, cuts: Ints, point: Floats, prior: Prior) -> float:
+    population, n_coef = to_population(point, 0.0), len(prior.mean)
+    variance = np.exp(point[-2])
+    if variance < prior.least_variance:
+        return -np.inf
+    total = prior.variance[0] * point[-2] - prior.variance[1] * variance
+    total += prior.shape[0] * point[-1] - prior.shape[1] * np.exp(point[-1])
+    for i in range(n_coef):
+        total -= 0.5 * ((point[i] - prior.mean[i]) / prior.sd[i]) ** 2
+        total -= prior.spread[0][i] * point[n_coef + i] + prior.spread[1][i] / population.spread[i]
+    return total + evidence(totals, cuts[:-1], cuts[1:], population).sum()
+
+
+@kernel
+def draw_population(
+    totals: Totals, cuts: Ints, point: Floats, prior: Prior, rng: np.random.Generator
+) -> None:
+    """Metropolis steps in each coordinate, of the size that so many regimes allow."""
+    n_coef, height = len(prior.mean), _log_posterior(totals, cuts, point, prior)
+    for step in range(2 * len(point)):
+        i, n_regimes = step % len(point), len(cuts) - 1.0
+        if i < n_coef:
+            width = (n_regimes / np.exp(point[n_coef + i] + point[-2]) + prior.sd[i] ** -2) ** -0.5
+        elif i == 2 * n_coef:
+            width = (n_regimes * (1 + np.exp(point[-1]))) ** -0.5
+        else:
+            width = (1 + n_regimes / 3) ** -0.5
+        before = point[i]
+        point[i] += 2.4 * width * rng.standard_normal()
+        there = _log_posterior(totals, cuts, point, prior)
+        if accept(there - height, rng):
+            height = there
+        else:
+            point[i] = before
+
+
+@kernel
+def sweep(
+    totals: Totals,
+    prior: Prior,
+    cuts: Ints,
+    point: Floats,
+    records: Floats,
+    tally: Floats,
+    rng: np.random.Generator,
+) -> Ints:
+    """One sweep for each row of `records`, which receives the point, the chance of a break and
+    their number. `tally` counts the breaks at each cut. Returns the last cuts.
+    """
+    for record in records:
+        n_breaks = len(cuts) - 2
+        a, b = prior.chance[0] + n_breaks, prior.chance[1] + cuts[-1] - 1 - n_breaks
+        chance = min(max(np.exp(log_beta(a, b, rng)[0]), 1e-12), 1 - 1e-12)
+        draw_population(totals, cuts, point, prior, rng)
+        population = to_population(point, chance)
+        cuts = draw_cuts(totals, cuts, population, rng)
+        shift_cuts(totals, cuts, population, rng)
+        for i in range(len(point)):
+            record[i] = point[i]
+        record[-2], record[-1] = chance, len(cuts) - 2
+        for cut in cuts:
+            tally[cut] += 1
+    return cuts
