@@ -156,7 +156,7 @@ def draw_switching(spec, order, narrowing, gibbs, position, rng):
 
     for which, key in enumerate(["transition", "volatility_transition"]):
         position.transitions[which][:] = draw_transitions(spec.sizes[which], *PRIOR[key], rng)
-    stay = np.array([until(lambda: rng.beta(4, 1), lambda p: p > 0.5) for _ in position.breaks])
+    stay = np.array([until(lambda: rng.beta(4, 1), lambda p: p > 0.5) for _ in position.coef[1:]])
     position.transitions[2][:] = np.diag([*stay, 1]) + np.diag(1 - stay, 1)
     for which, (path, matrix) in enumerate(zip(position.paths, position.transitions, strict=True)):
         equations = (np.eye(len(matrix)) - matrix + 1).T

@@ -34,6 +34,8 @@ LEAST_ANGLE = 1e-5
 LEAST_SCALE = 1e-7
 #: A scale above this share of the largest has not collapsed.
 _CALM = 0.05
+#: A state with less than this share of the rows is rare.
+_RARE = 0.2
 
 
 class Slots(NamedTuple):
@@ -51,7 +53,7 @@ class Floor(NamedTuple):
     """What keeps a variance from collapsing."""
 
     scale: float  #: less than the quiet stretches of the data would explain
-    rows: float  #: a state with fewer cannot be calmer than the commonest one
+    stays: float  #: a rare state that repeats less often keeps half of the commonest one's scale
 
 
 class Expected(NamedTuple):
@@ -258,17 +260,22 @@ def local(point: Floats, slots: Slots, expected: Expected) -> tuple[Floats, Floa
 
 
 @kernel
-def least_log_scales(log_scales: Floats, rows: Floats, floor: Floor) -> Floats:
-    commonest, largest = 0, -np.inf
+def least_log_scales(log_scales: Floats, slots: Slots, expected: Expected, floor: Floor) -> Floats:
+    """A few scattered rows always lie close to some line, so a rare state's small variance is
+    believed only if the state lasts.
+    """
+    rows, commonest, largest, total = expected.rows, 0, -np.inf, 0.0
+    moves = expected.moves[VOLATILITY if slots.scale.shape[1] > 1 else REGIME]
     for group in range(len(rows)):
-        largest = max(largest, log_scales[group])
+        largest, total = max(largest, log_scales[group]), total + rows[group]
         if rows[group] > rows[commonest]:
             commonest = group
     least = np.empty(len(rows))
     for group in range(len(rows)):
         least[group] = max(min(np.log(floor.scale), largest + np.log(_CALM)), np.log(LEAST_SCALE))
-        if group != commonest and rows[group] < floor.rows:
-            least[group] = max(least[group], log_scales[commonest])
+        is_rare = group != commonest and rows[group] < max(floor.stays, _RARE * total)
+        if is_rare and moves[group, group] < floor.stays:
+            least[group] = max(least[group], log_scales[commonest] + np.log(0.5))
     return least
 
 
@@ -292,7 +299,7 @@ def maximise(point: Floats, slots: Slots, expected: Expected, floor: Floor) -> F
             for b in range(a):
                 squares += 2 * step[a] * step[b] * moments[a, b]
         log_scales[group] = 0.5 * np.log(max(squares, 1e-300) / max(expected.rows[group], 1e-8))
-    least = least_log_scales(log_scales, expected.rows, floor)
+    least = least_log_scales(log_scales, slots, expected, floor)
     for group in range(slots.n_scales):
         log_scales[group] = max(log_scales[group], least[group])
     at, n_regimes = n_mean + slots.n_scales, len(slots.scale)

@@ -34,9 +34,6 @@ def sweep(
             draw_lags(model, position, rng)
         draw_scales(model, position, path_errors(model.series, position), rng)
 
-        for era in range(len(position.breaks)):
-            position.breaks[era] = 0
-            for value in position.paths[ERA]:
-                position.breaks[era] += value <= era
+        position.last_era[0] = position.paths[ERA, -1]
         for i in range(len(record)):
             record[i] = position.record[i]

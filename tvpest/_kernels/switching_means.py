@@ -51,7 +51,7 @@ def draw_means(model: Model, position: Position, rng: np.random.Generator) -> No
             for k in range(n_atoms):
                 mixture[0, k], position.sticks[k] = weights[k], sticks[k]
 
-    for _ in range(2 * len(position.breaks)):
+    for _ in range(2 * (len(position.coef) - 1)):
         eras = position.paths[ERA].copy()
         log_ratio = propose_break(position, rng)
         new_root, new_centre, new_evidence = _regression(

@@ -63,7 +63,7 @@ class Model(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Steps change it in place. The fields down to `breaks` are views of `record`."""
+    """Steps change it in place. The fields down to `last_era` are views of `record`."""
 
     coef: Floats
     ar: Floats
@@ -73,7 +73,7 @@ class Position(NamedTuple):
     mixture: Floats  #: its mean is always zero, and after a sweep its variance is one
     concentration: Floats  #: one number
     n_components: Floats  #: one number: the labels in use
-    breaks: Floats  #: the periods before each
+    last_era: Floats  #: one number
     record: Floats
     free: Floats
     atoms: Floats  #: the components' means, before the mixture's own is taken out

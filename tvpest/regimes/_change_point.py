@@ -139,7 +139,9 @@ class ChangePointRegression(SampledRegressor):
     def break_dates_(self) -> pd.Index:
         """The last row before each of them."""
         before, (rows, periods) = self.breaks_ - 1, self._sample.fitted_rows()
-        return (self._sample.labels() if rows.dates is None else rows.dates)[np.argsort(periods)[before]]
+        return (self._sample.labels() if rows.dates is None else rows.dates)[
+            np.argsort(periods)[before]
+        ]
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -190,14 +192,14 @@ class ChangePointRegression(SampledRegressor):
     def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
         """Simulated with a fixed seed. A path keeps the current regime until its first break."""
         fit, rng, n_coef = self._fit, np.random.default_rng(0), design.X.shape[1]
-        guesses = self._state["guesses"].reshape(-1, self._state["guesses"].shape[2])
+        draw, rank = np.nonzero(self._state["guesses"][:, :, WEIGHT])
+        guesses = self._state["guesses"][draw, rank]
         weights = guesses[:, WEIGHT].cumsum()
         current = weights.searchsorted((np.arange(N_PATHS) + 0.5) / N_PATHS * weights[-1])
-        draw = current // self._state["guesses"].shape[1]
+        draw = draw[current]
         paths = np.array([current, len(guesses) + draw])
         guesses = np.vstack([guesses, *map(change_point.fresh_guess, self._populations())])
-        # Inverse transforms would be slow, and rejection sampling lets rounding shift the stream.
-        errors = rng.standard_t(2 * guesses[paths, SHAPE].round(4))
+        errors = rng.standard_t(2 * guesses[paths, SHAPE])
         survival = rng.standard_exponential(N_PATHS) / -np.log1p(-fit.chances[draw])
         coef, cov = np.hsplit(guesses[:, COEF:], [n_coef])
 

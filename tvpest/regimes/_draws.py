@@ -44,12 +44,16 @@ class Draws(NamedTuple):
         """The errors' standard deviations, which exceed Student's scale."""
         return self.scale / np.sqrt(1 - 2 * self.tail)[:, None, None]
 
-    def relabelled(self, means: Floats) -> "Draws":
+    def mean_coef(self, era: Ints | int) -> Floats:
+        """Regimes × coefficients, with each set taken in its own `era`."""
+        return self.coef[np.arange(len(self.coef)), era].mean(axis=0)
+
+    def relabelled(self, means: Floats, era: Ints | int = 0) -> "Draws":
         """With regimes in order of their mean at the regressors' `means`, and volatility rising.
 
         Equal means are ordered by standard deviation, and then by the other coefficients.
         """
-        coef, ar, scale = self.coef.mean(axis=(0, 1)), self.ar.mean(axis=0), self.scale.mean(axis=0)
+        coef, ar, scale = self.mean_coef(era), self.ar.mean(axis=0), self.scale.mean(axis=0)
         level = ((coef - coef[0]) @ means / scale.max()).round(9)
         regimes = np.lexsort([*ar.T[::-1], *coef.T[::-1], scale[:, 0], level])
         volatility = np.argsort(scale[0], kind="stable")

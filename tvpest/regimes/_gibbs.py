@@ -9,7 +9,7 @@ from tvpest._base.sampled import Sweeper
 from tvpest._kernels.switching import ERA
 from tvpest._kernels.switching_gibbs import sweep
 from tvpest._kernels.switching_model import Model, Position
-from tvpest._typing import Floats
+from tvpest._typing import Floats, Ints
 from tvpest.regimes._draws import Draws
 from tvpest.regimes._prior import Pilot
 from tvpest.regimes._specification import Specification
@@ -25,7 +25,7 @@ class Records(NamedTuple):
     draws: Draws
     concentration: Floats
     n_components: Floats
-    breaks: Floats  #: the periods before each, which is all of them if it has not happened
+    last_era: Ints  #: at the end of the sample
 
 
 class Gibbs:
@@ -45,7 +45,7 @@ class Gibbs:
             (3, N_COMPONENTS if spec.distribution == "dpm" else 1),
             (1,),
             (1,),
-            (spec.n_breaks,),
+            (1,),
         ]
         self.width = sum(map(prod, self.shapes))
 
@@ -66,7 +66,7 @@ class Gibbs:
     def blank(self) -> Position:
         """Somewhere that the prior allows."""
         model, record = self.model, np.zeros(self.width)
-        coef, ar, scale, *transitions, tail, mixture, concentration, n_components, breaks = (
+        coef, ar, scale, *transitions, tail, mixture, concentration, n_components, last_era = (
             self._split(record)
         )
         means, n_atoms, n_periods = model.means, mixture.shape[1], len(self.signal)
@@ -95,7 +95,7 @@ class Gibbs:
             mixture,
             concentration,
             n_components,
-            breaks,
+            last_era,
             record,
             free,
             atoms=np.zeros(n_atoms),
@@ -107,10 +107,10 @@ class Gibbs:
 
     def read(self, records: Floats) -> Records:
         """From a row per draw."""
-        *fields, concentration, n_components, breaks = map(np.array, self._split(records))
-        draws = Draws(*fields)
-        draws = draws._replace(tail=draws.tail[:, 0]).relabelled(self.pilot.pooled.means)
-        return Records(draws, concentration[:, 0], n_components[:, 0], breaks)
+        *fields, concentration, n_components, last_era = map(np.array, self._split(records))
+        draws, last_era = Draws(*fields), last_era[:, 0].astype(int)
+        draws = draws._replace(tail=draws.tail[:, 0]).relabelled(self.pilot.pooled.means, last_era)
+        return Records(draws, concentration[:, 0], n_components[:, 0], last_era)
 
     def _split(self, records: Floats) -> list[Floats]:
         parts = np.split(records, np.cumsum([prod(shape) for shape in self.shapes])[:-1], axis=-1)

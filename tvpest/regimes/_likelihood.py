@@ -4,9 +4,10 @@ import numpy as np
 
 from tvpest._data.design import Design
 from tvpest._inference import student
+from tvpest._inference.covariance import inverse_root
 from tvpest._inference.optimize import Box, Local
 from tvpest._kernels import switching_em as em
-from tvpest._kernels.switching import Parameters, Series
+from tvpest._kernels.switching import Series
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.regimes._draws import Draws
 from tvpest.regimes._pooled import fit_pooled, quiet_scale
@@ -15,8 +16,6 @@ from tvpest.regimes._specification import Specification, usable_rows
 #: Student's t keeps a variance, and stops where it can no longer be told from the normal.
 LEAST_DF, MOST_DF = 2.1, 200.0
 _FIRST_DF = 8.0
-#: Beyond its own coefficients, the rows that a state needs to claim a small variance.
-_FEW_ROWS = 4
 #: Of a finite difference, in standard errors with the states known.
 _WIDTH = 1e-5
 #: A direction with less than this share of that information is flat.
@@ -47,8 +46,8 @@ class Likelihood:
         self.size = self.angles.stop + has_tail
         self.slots = em.Slots(coef, ar, scale, n_mean, n_scales, self.size - 1 if has_tail else -1)
         n_own += spec.ar_order * spec.switching_ar
-        few = _FEW_ROWS + (n_own if spec.switching_scale else 1)
-        self.floor = em.Floor(quiet_scale(pooled), float(few))
+        # Each coefficient of its own lets a regime pass through one more row.
+        self.floor = em.Floor(quiet_scale(pooled), 4.0 + 2 * (n_own if spec.switching_scale else 1))
 
     def blank(self, ar: Floats, scale: float) -> Floats:
         """The pooled regression, with states that are equally likely in every period."""
@@ -59,25 +58,29 @@ class Likelihood:
         point[self.angles.stop :] = 1 / _FIRST_DF
         return point
 
-    def pack(self, parameters: Parameters) -> Floats:
-        """From the user's units."""
-        point, slots, pooled = np.empty(self.size), self.slots, self.pooled
-        point[slots.coef] = np.linalg.solve(pooled.to_coef, (parameters.coef[0] - pooled.coef).T).T
-        point[slots.ar] = parameters.ar
-        point[slots.n_mean + slots.scale] = np.log(parameters.scale / pooled.scale)
-        self._set_chains(point, *parameters.transitions[:2])
-        point[self.angles.stop :] = parameters.tail
-        return point
+    def pack(self, draws: Draws) -> Floats:
+        """One set of parameters, from the user's units."""
+        pooled = self.pooled
+        coef = (draws.coef - pooled.coef) @ np.linalg.inv(pooled.to_coef).T
+        return self._pack(draws._replace(coef=coef, scale=draws.scale / pooled.scale))
 
-    def draws(self, *points: Floats) -> Draws:
-        """In the user's units."""
-        draws, pooled = Draws.of([em.unpack(point, self.slots) for point in points]), self.pooled
-        coef = pooled.coef + draws.coef @ pooled.to_coef.T
+    def draws(self, *points: Floats, from_pooled: bool = False) -> Draws:
+        """In the user's units. Coefficients measured `from_pooled` keep all of their digits."""
+        draws, pooled = self._unpack(*points), self.pooled
+        coef = draws.coef @ pooled.to_coef.T + (0.0 if from_pooled else pooled.coef)
         return draws._replace(coef=coef, scale=draws.scale * pooled.scale)
 
     def in_order(self, point: Floats) -> Floats:
         """The same model, with its states labelled as users see them."""
-        return self.pack(next(self.draws(point).relabelled(self.pooled.means).each()))
+        means = self.pooled.means @ self.pooled.to_coef / self.pooled.scale
+        return self._pack(self._unpack(point).relabelled(means))
+
+    def has_twins(self, point: Floats) -> bool:
+        """Whether two regimes are the same, which makes it a fit of a smaller model."""
+        slots = self.slots
+        traits = point[np.hstack([slots.coef, slots.ar, slots.n_mean + slots.scale])]
+        distances = np.abs(traits[:, None] - traits).max(axis=2)
+        return np.count_nonzero(distances < 1e-2 * min(np.exp(point[self.scales].min()), 1)) > len(traits)
 
     def in_user_units(self, log_likelihood: float) -> float:
         return log_likelihood - self.n_obs * float(np.log(self.pooled.scale))
@@ -106,7 +109,7 @@ class Likelihood:
         return Local(-expected.log_likelihood, gradient, information)
 
     def least_log_scales(self, point: Floats) -> Floats:
-        return em.least_log_scales(point[self.scales], self.expect(point).rows, self.floor)
+        return em.least_log_scales(point[self.scales], self.slots, self.expect(point), self.floor)
 
     def box(self, least_log_scales: Floats) -> Box:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -126,7 +129,8 @@ class Likelihood:
         units = here.curvature.diagonal() ** -0.5
         lower, upper = self.box(self.least_log_scales(point))
         held = np.minimum(point - lower, upper - point) < 0.03 * units
-        axes = np.diag(units)[:, ~held]
+        root = inverse_root(here.curvature[np.ix_(~held, ~held)])
+        axes = np.eye(self.size)[:, ~held] @ root.T
         hessian = np.zeros((axes.shape[1],) * 2)
         for row, axis in zip(hessian, axes.T, strict=True):
             if (there := self.objective(point + _WIDTH * axis)) is not None:
@@ -135,6 +139,17 @@ class Likelihood:
         is_flat = values < _FLAT
         moves = axes @ vectors
         return moves[:, ~is_flat] / np.sqrt(values[~is_flat]), moves[:, is_flat], held
+
+    def _unpack(self, *points: Floats) -> Draws:
+        return Draws.of([em.unpack(point, self.slots) for point in points])
+
+    def _pack(self, draws: Draws) -> Floats:
+        point, slots = np.empty(self.size), self.slots
+        point[slots.coef], point[slots.ar] = draws.coef[0, 0], draws.ar[0]
+        point[slots.n_mean + slots.scale] = np.log(draws.scale[0])
+        self._set_chains(point, draws.transition[0].copy(), draws.volatility_transition[0].copy())
+        point[self.angles.stop :] = draws.tail[0]
+        return point
 
     def _set_chains(self, point: Floats, regimes: Floats, volatility: Floats) -> None:
         em.set_angles(point, self.angles.start, regimes)

@@ -31,11 +31,11 @@ def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -
     """The inverse of the observed information, carried to the natural scale."""
     moves, flat_moves, held = likelihood.curvature(point)
     shifted = point + _WIDTH * np.hstack([moves, flat_moves]).T
-    table = tabulate(likelihood.draws(point, *shifted), likelihood.spec, coef_names)
+    table = tabulate(likelihood.draws(point), likelihood.spec, coef_names)
     values, kinds = table.values[:, 0], np.array(table.kinds)
-    slopes, flat_slopes = np.hsplit(
-        (table.values[:, 1:] - values[:, None]) / _WIDTH, [len(moves.T)]
-    )
+    near = tabulate(likelihood.draws(point, *shifted, from_pooled=True), likelihood.spec, coef_names)
+    changes = near.values[:, 1:] - near.values[:, :1]
+    slopes, flat_slopes = np.hsplit(changes / _WIDTH, [moves.shape[1]])
 
     at_edge = (kinds == "chance") & (np.minimum(values, 1 - values) * likelihood.n_obs < 1e-3)
     at_edge |= ~slopes.any(axis=1) & ~flat_slopes.any(axis=1)
@@ -51,13 +51,13 @@ def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -
 
 def list_peaks(likelihood: Likelihood, peaks: list[Peak], coef_names: list[str]) -> pd.DataFrame:
     table = tabulate(likelihood.draws(*(peak.point for peak in peaks)), likelihood.spec, coef_names)
-    columns = {
-        "log_likelihood": [likelihood.in_user_units(peak.log_likelihood) for peak in peaks],
-        "converged": [peak.converged for peak in peaks],
-        "collapsed": [peak.collapsed for peak in peaks],
-    }
-    frame = pd.DataFrame(columns | dict(zip(table.names, table.values, strict=True)))
-    return frame.set_axis(frame.columns.astype(object), axis=1)
+    heights = [likelihood.in_user_units(peak.log_likelihood) for peak in peaks]
+    columns = [heights, [peak.converged for peak in peaks], [peak.collapsed for peak in peaks]]
+    frame = pd.DataFrame(dict(enumerate([*map(np.array, columns), *table.values])))
+    frame.columns = pd.Index(
+        ["log_likelihood", "converged", "collapsed", *table.names], dtype=object
+    )
+    return frame
 
 
 def bootstrap_regimes(

@@ -10,7 +10,7 @@ from tvpest._base.sampled import MOST_R_HAT, SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.design import Design
 from tvpest._storage import stored
-from tvpest._typing import Floats
+from tvpest._typing import Floats, Ints
 from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from tvpest.regimes._draws import Draws, stationary_shares, tabulate
 from tvpest.regimes._gibbs import Gibbs, without_dust
@@ -50,7 +50,7 @@ class SwitchingFit(SampledRegressor):
         self._check_sample(likelihood.size, likelihood.pooled.is_exact)
         peaks: list[Peak] = []
         if previous is not None and previous.method_ == "ml" and previous._spec == self._spec:
-            peaks = resume_search(likelihood, next(previous._draws.each()), self._search)
+            peaks = resume_search(likelihood, previous._draws, self._search)
         peaks = peaks or find_peaks(likelihood, self._search)
         best = peaks[0]
         table, cov, at_edge, flat = estimates_at(likelihood, best.point, names)
@@ -59,7 +59,7 @@ class SwitchingFit(SampledRegressor):
         self._draws, self._kinds = likelihood.draws(best.point), table.kinds
         self.converged_, self.n_iter_ = best.converged, best.n_iter
         self.optima_ = list_peaks(likelihood, peaks, names)
-        self._describe_regimes(self._draws, np.zeros(1, int))
+        self._describe_regimes(self._draws)
 
         if not best.converged:
             self._warn(
@@ -78,7 +78,8 @@ class SwitchingFit(SampledRegressor):
             )
 
     def _warn_of_collapse(self, peaks: list[Peak]) -> None:
-        excess = max(peak.log_likelihood for peak in peaks) - peaks[0].log_likelihood
+        highest = max((peak.log_likelihood for peak in peaks if peak.collapsed), default=-np.inf)
+        excess = highest - peaks[0].log_likelihood
         if peaks[0].collapsed:
             what = "It is held at a floor"
         elif excess > _FAR:
@@ -110,9 +111,9 @@ class SwitchingFit(SampledRegressor):
             self.n_components_ = float(records.n_components.mean())
         self._set_posterior(names + counts, values, exempt=counts)
         self.prior_ = settings.used
-        self._draws = without_dust(records.draws.take(thin(len(records.breaks), MOST_DRAWS)))
+        self._draws = without_dust(records.draws.take(thin(len(records.last_era), MOST_DRAWS)))
         self.waic_, self.waic_penalty_ = self._predictor().waic(design)
-        self._describe_regimes(records.draws, (records.breaks < len(design.y)).sum(axis=1))
+        self._describe_regimes(records.draws, records.last_era)
 
     def _check_sample(self, n_params: int, is_exact: bool) -> None:
         if is_exact:
@@ -123,9 +124,9 @@ class SwitchingFit(SampledRegressor):
             return
         self._warn(f"{cause}, so the regimes mean nothing.", IdentificationWarning)
 
-    def _describe_regimes(self, draws: Draws, last_era: np.ndarray) -> None:
+    def _describe_regimes(self, draws: Draws, last_era: Ints | int = 0) -> None:
         spec, sigma = self._spec, draws.sigma
-        coef = draws.coef[np.arange(len(last_era)), last_era].mean(axis=0)
+        coef = draws.mean_coef(last_era)
         self.regime_intercept_ = coef[:, 0].copy() if spec.intercept else np.zeros(spec.n_regimes)
         self.regime_coef_ = coef[:, int(spec.intercept) :].copy()
         self.regime_ar_ = draws.ar.mean(axis=0)
@@ -162,7 +163,8 @@ class SwitchingFit(SampledRegressor):
                 )
         else:
             facts["Standard errors"] = "observed information"
-            sound = self.optima_[~self.optima_["collapsed"]]["log_likelihood"]
+            heights, _, collapsed = (self.optima_.iloc[:, i] for i in range(3))
+            sound = heights[~collapsed]
             if len(sound) > 1 and (gap := sound.iloc[0] - sound.iloc[1]) < _RIVAL:
                 notes.append(
                     f"A rival peak is only {gap:.2f} lower in log likelihood. The standard errors "
