@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import kernel, part
 from tvpest._kernels.variates import exponentiate
 from tvpest._typing import Floats
 
@@ -130,7 +130,7 @@ def filter_breaks(
     return Pass(predicted, log_density, _smooth(past) if smooth else path, guesses)
 
 
-@kernel
+@part
 def _merge_lightest(guesses: Floats, gammas: Floats) -> None:
     """The pair of neighbours that is lightest and closest in date, for their age, becomes one."""
     chosen, least = 0, np.inf
@@ -148,7 +148,7 @@ def _merge_lightest(guesses: Floats, gammas: Floats) -> None:
     guesses[chosen, WEIGHT] = weight
 
 
-@kernel
+@part
 def _smooth(past: Floats) -> Floats:
     """Given that a regime ends at t, later rows say nothing more about when it began."""
     n_periods, n_path = len(past), past.shape[2] - 1

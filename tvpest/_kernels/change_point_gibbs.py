@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.change_point import Population
-from tvpest._kernels.jit import inline, kernel
+from tvpest._kernels.jit import inline, kernel, part
 from tvpest._kernels.variates import accept, categorical, exponentiate, log_beta
 from tvpest._typing import Floats, Ints
 
@@ -69,7 +69,7 @@ def _evidence(totals: Totals, first: int, stop: int, population: Population, wor
     return total - half * np.log(rate) - (shape + half) * np.log(1 + 0.5 * squares / rate)
 
 
-@kernel
+@part
 def evidence(totals: Totals, firsts: Ints, stops: Ints, population: Population) -> Floats:
     """Of each regime that runs from a first cut to a stop."""
     result, work = np.empty(len(firsts)), np.empty(totals.products.shape[1:])
@@ -103,7 +103,7 @@ def choose_cuts(
     return cuts[-count:].copy()
 
 
-@kernel
+@part
 def draw_cuts(totals: Totals, cuts: Ints, population: Population, rng: np.random.Generator) -> Ints:
     """Redraw all breaks at once, from among the current ones and some random dates.
 
@@ -123,7 +123,7 @@ def draw_cuts(totals: Totals, cuts: Ints, population: Population, rng: np.random
     return choose_cuts(totals, offers[:count], log_odds[:count], population, False, rng)
 
 
-@kernel
+@part
 def shift_cuts(
     totals: Totals, cuts: Ints, population: Population, rng: np.random.Generator
 ) -> None:
@@ -139,7 +139,7 @@ def shift_cuts(
         cuts[r] = dates[categorical(terms, rng)]
 
 
-@kernel
+@part
 def _log_posterior(totals: Totals, cuts: Ints, point: Floats, prior: Prior) -> float:
     population, n_coef = to_population(point, 0.0), len(prior.mean)
     variance = np.exp(point[-2])
@@ -153,7 +153,7 @@ def _log_posterior(totals: Totals, cuts: Ints, point: Floats, prior: Prior) -> f
     return total + evidence(totals, cuts[:-1], cuts[1:], population).sum()
 
 
-@kernel
+@part
 def draw_population(
     totals: Totals, cuts: Ints, point: Floats, prior: Prior, rng: np.random.Generator
 ) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import is_jitted, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable)
 
@@ -23,13 +23,23 @@ def summing(function: _Function) -> _Function:
     return cast(_Function, _compile(function, fastmath={"reassoc"}))
 
 
+def part(function: _Function) -> _Function:
+    """For what only kernels call. It needs no entry from Python, which is slow to compile."""
+    return cast(_Function, register_jitable(error_model="numpy")(function))
+
+
 def inline(function: _Function) -> _Function:
     """For one period of a recursion, where a call would cost more than the work."""
     return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
 
 
 def _compile(function: Any, fastmath: bool | set[str]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "no_cfunc_wrapper": True,
+    }
     try:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no cache folder is writable
@@ -48,5 +58,6 @@ def _compile(function: Any, fastmath: bool | set[str]) -> Any:
 def _last_edit(name: str) -> float:
     """Of a module, and of those from which it imports kernels."""
     module = sys.modules[name]
-    sources = {item.py_func.__module__ for item in vars(module).values() if is_jitted(item)}
+    sources = {getattr(item, "__module__", "") for item in vars(module).values() if callable(item)}
+    sources = {source for source in sources if source.startswith(f"{__package__}.")}
     return max([Path(str(module.__file__)).stat().st_mtime, *map(_last_edit, sources - {name})])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import inline, kernel
+from tvpest._kernels.jit import inline, kernel, part
 from tvpest._kernels.variates import categorical
 from tvpest._typing import Floats, Ints
 
@@ -126,7 +126,7 @@ def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
     return smoothed, moves
 
 
-@kernel
+@part
 def sample_states(chain: Chain, run: Filtered, rng: np.random.Generator) -> Ints:
     """One path from the posterior, drawn from the last period to the first."""
     path = np.empty(len(run.filtered), np.int64)
@@ -174,7 +174,7 @@ def stationary(transition: Floats) -> Floats:
     return shares
 
 
-@kernel
+@part
 def stationary_gradient(transition: Floats, weights: Floats) -> Floats:
     """Of Σ weights × log `stationary`, for changes that keep each row's sum at one.
 
@@ -198,7 +198,7 @@ def stationary_gradient(transition: Floats, weights: Floats) -> Floats:
     return gradient
 
 
-@kernel
+@part
 def _reduce(transition: Floats) -> Floats:
     """Eliminate states from the last, with each pivot left on the diagonal.
 

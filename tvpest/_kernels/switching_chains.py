@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.markov import filter_states, sample_states, stationary
 from tvpest._kernels.switching import (
     ERA,
@@ -20,7 +20,7 @@ from tvpest._typing import Floats, Ints
 _COMMON = 0.005
 
 
-@kernel
+@part
 def draw_path(model: Model, position: Position, which: int, rng: np.random.Generator) -> None:
     """One chain's whole path, given the other two. The labels must be drawn afresh after it.
 
@@ -66,7 +66,7 @@ def draw_path(model: Model, position: Position, which: int, rng: np.random.Gener
         paths[which, t] = history[path[t], which, 0]
 
 
-@kernel
+@part
 def draw_transitions(
     model: Model, position: Position, which: int, rng: np.random.Generator
 ) -> None:
@@ -93,7 +93,7 @@ def draw_transitions(
                 matrix[i, j] = proposal[i, j]
 
 
-@kernel
+@part
 def propose_break(position: Position, rng: np.random.Generator) -> float:
     """Move one break anywhere, or to the future. Returns the log ratio of priors and proposals."""
     path, matrix = position.paths[ERA], position.transitions[ERA]
@@ -115,6 +115,6 @@ def propose_break(position: Position, rng: np.random.Generator) -> float:
     return log_ratio
 
 
-@kernel
+@part
 def first_state_ratio(proposal: Floats, matrix: Floats, path: Ints) -> float:
     return np.log(stationary(proposal)[path[0]] / stationary(matrix)[path[0]])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import kernel, part
 from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.markov import filter_states, smooth_states, stationary_gradient
 from tvpest._kernels.switching import (
@@ -67,13 +67,13 @@ class Expected(NamedTuple):
     log_terms: float  #: the sum of log(1 + tail × error²)
 
 
-@kernel
+@part
 def _destination(state: int, rank: int) -> int:
     """A row's angles share out staying first, and then the other states in order."""
     return state if rank == 0 else rank - (rank <= state)
 
 
-@kernel
+@part
 def _from_angles(point: Floats, at: int, n_states: int) -> Floats:
     matrix = np.empty((n_states, n_states))
     for i in range(n_states):
@@ -157,7 +157,7 @@ def expect(point: Floats, slots: Slots, series: Series, states: States, guess: I
     return Expected(log_likelihood, moments, rows, moves, first, log_terms)
 
 
-@kernel
+@part
 def _moments(
     slots: Slots,
     series: Series,
@@ -207,7 +207,7 @@ def _moments(
     return moments, rows, log_terms
 
 
-@kernel
+@part
 def _add(terms: Floats, used: np.ndarray, slot: int, factor: float, values: Floats) -> None:
     term = terms[slot]
     if used[slot]:
@@ -279,7 +279,7 @@ def least_log_scales(log_scales: Floats, slots: Slots, expected: Expected, floor
     return least
 
 
-@kernel
+@part
 def maximise(point: Floats, slots: Slots, expected: Expected, floor: Floor) -> Floats:
     """The M step. With lags it is one Gauss-Newton step, and it leaves the tail as it is."""
     n_mean, after = slots.n_mean, point.copy()

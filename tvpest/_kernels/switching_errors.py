@@ -5,14 +5,14 @@ Each takes the errors in units of their scale.
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.switching import REGIME, VOLATILITY, error_log_density
 from tvpest._kernels.switching_model import Model, Position, Scales
 from tvpest._kernels.variates import accept
 from tvpest._typing import Floats
 
 
-@kernel
+@part
 def draw_tail(model: Model, position: Position, errors: Floats, rng: np.random.Generator) -> None:
     """The degrees of freedom with the precisions integrated out, and then the precisions."""
     usable, (shape, rate) = model.series.usable, model.shape.df
@@ -32,7 +32,7 @@ def draw_tail(model: Model, position: Position, errors: Floats, rng: np.random.G
         position.precisions[t] = 2 * rng.standard_gamma((df + 1) / 2) / (df + errors[t] ** 2)
 
 
-@kernel
+@part
 def draw_scales(model: Model, position: Position, errors: Floats, rng: np.random.Generator) -> None:
     """The components' variances, and then each state's scale by Metropolis steps.
 
@@ -91,7 +91,7 @@ def draw_scales(model: Model, position: Position, errors: Floats, rng: np.random
             scale[regime, volatility] = np.exp(logs[slots[regime, volatility]]) * np.sqrt(variance)
 
 
-@kernel
+@part
 def ratios_log_density(log_scales: Floats, prior: Scales) -> float:
     total = 0.0
     for slot in range(1, len(log_scales)):

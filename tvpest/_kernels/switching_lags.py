@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.linalg import cholesky, solve_lower, solve_upper
 from tvpest._kernels.switching import REGIME, VOLATILITY
 from tvpest._kernels.switching_model import Model, Position, path_deviations
 from tvpest._typing import Floats
 
 
-@kernel
+@part
 def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> None:
     """From the normal posterior, until a draw is allowed. After 30 failures nothing changes."""
     series, prior, paths, mixture = model.series, model.lags, position.paths, position.mixture
@@ -51,7 +51,7 @@ def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> Non
             return
 
 
-@kernel
+@part
 def is_stationary(ar: Floats) -> bool:
     """Whether every partial autocorrelation is within (−1, 1)."""
     for order in range(len(ar), 0, -1):

@@ -8,7 +8,7 @@ regression, in the coefficients and the atoms together.
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY
 from tvpest._kernels.switching_chains import propose_break
@@ -18,7 +18,7 @@ from tvpest._kernels.variates import accept, truncated_normal
 from tvpest._typing import Floats
 
 
-@kernel
+@part
 def draw_means(model: Model, position: Position, rng: np.random.Generator) -> None:
     """The concentration and weights, a break's date, and then the atoms and coefficients.
 
@@ -77,7 +77,7 @@ def draw_means(model: Model, position: Position, rng: np.random.Generator) -> No
         coef[i] = offset[i] + dot(basis[i], free)
 
 
-@kernel
+@part
 def _moments(model: Model, position: Position) -> tuple[Floats, Floats]:
     """Weighted products of the labels' dummies, the regressors and y; and each label's count."""
     series, paths, ar, basis = model.series, position.paths, position.ar, model.means.basis
@@ -113,7 +113,7 @@ def _moments(model: Model, position: Position) -> tuple[Floats, Floats]:
     return moments, counts
 
 
-@kernel
+@part
 def _regression(
     moments: Floats, weights: Floats, sds: Floats, spread: float
 ) -> tuple[Floats, Floats, float]:
@@ -143,7 +143,7 @@ def _regression(
     return matrix, centre, evidence
 
 
-@kernel
+@part
 def _values(root: Floats, centre: Floats, place: Floats) -> Floats:
     values = centre.copy()
     for a in range(len(values)):
@@ -152,7 +152,7 @@ def _values(root: Floats, centre: Floats, place: Floats) -> Floats:
     return values
 
 
-@kernel
+@part
 def _is_allowed(means: Means, free: Floats) -> bool:
     least = np.inf
     for i in range(len(means.slack)):
@@ -160,7 +160,7 @@ def _is_allowed(means: Means, free: Floats) -> bool:
     return least > 0
 
 
-@kernel
+@part
 def _draw_within_limits(
     means: Means, root: Floats, centre: Floats, place: Floats, rng: np.random.Generator
 ) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.switching_model import Model, Position
 from tvpest._kernels.variates import LEAST_CHANCE, accept, categorical, exponentiate, log_beta
 from tvpest._typing import Floats, Ints
@@ -15,7 +15,7 @@ _N_RESHARES = 10
 _LIGHTEST = 1e-20
 
 
-@kernel
+@part
 def draw_labels(model: Model, position: Position, errors: Floats, rng: np.random.Generator) -> None:
     """Reshape the mixture with the labels summed out, and then draw them."""
     mixture, labels, n_atoms = position.mixture, position.labels, len(position.atoms)
@@ -37,7 +37,7 @@ def draw_labels(model: Model, position: Position, errors: Floats, rng: np.random
     position.n_components[0] = is_used.sum()
 
 
-@kernel
+@part
 def _reshare(
     model: Model,
     position: Position,
@@ -103,7 +103,7 @@ def _reshare(
                 mixture[row, k] = trial[row, k]
 
 
-@kernel
+@part
 def pair_log_prior(model: Model, position: Position, mixture: Floats, i: int, j: int) -> float:
     """As a density of two components' log odds, gap and log ratio of variances."""
     (shape, rate), total, left, within = model.scales.variance, 0.0, 0.0, 0.0
@@ -121,7 +121,7 @@ def pair_log_prior(model: Model, position: Position, mixture: Floats, i: int, j:
     return total - np.log(within)
 
 
-@kernel
+@part
 def propose_weights(
     counts: Floats,
     sticks: Ints,
@@ -158,7 +158,7 @@ def propose_weights(
     return weights, concentration
 
 
-@kernel
+@part
 def _stick_density(
     counts: Floats, sticks: Ints, concentration: float, prior: tuple[float, float]
 ) -> float:

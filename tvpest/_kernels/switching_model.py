@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import part
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY, Series, States
 from tvpest._typing import Floats, Ints
 
@@ -83,7 +83,7 @@ class Position(NamedTuple):
     precisions: Floats
 
 
-@kernel
+@part
 def path_deviations(series: Series, coef: Floats, paths: Ints) -> Floats:
     deviations = series.y.copy()
     for t in range(len(deviations)):
@@ -92,7 +92,7 @@ def path_deviations(series: Series, coef: Floats, paths: Ints) -> Floats:
     return deviations
 
 
-@kernel
+@part
 def path_errors(series: Series, position: Position) -> Floats:
     """In units of their scale, and zero in rows that are not usable."""
     paths, ar, scale = position.paths, position.ar, position.scale

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import inline, kernel
+from tvpest._kernels.jit import inline, part
 from tvpest._typing import Floats
 
 #: No probability is drawn smaller, so that every state of a chain can be reached.
@@ -24,7 +24,7 @@ def categorical(weights: Floats, rng: np.random.Generator) -> int:
     return chosen
 
 
-@kernel
+@part
 def exponentiate(values: Floats) -> tuple[float, float]:
     """Turn log weights into weights whose largest is 1. Returns the largest log, and their sum."""
     top, total = -np.inf, 0.0
@@ -36,19 +36,19 @@ def exponentiate(values: Floats) -> tuple[float, float]:
     return top, total
 
 
-@kernel
+@part
 def accept(log_ratio: float, rng: np.random.Generator) -> bool:
     """The Metropolis-Hastings decision. NaN is a rejection."""
     return np.log(rng.random()) < log_ratio
 
 
-@kernel
+@part
 def log_gamma(shape: float, rng: np.random.Generator) -> float:
     """The log of a gamma variate, which is often below 1e-308 itself if the shape is small."""
     return np.log(rng.standard_gamma(shape + 1)) + np.log1p(-rng.random()) / shape
 
 
-@kernel
+@part
 def log_beta(a: float, b: float, rng: np.random.Generator) -> tuple[float, float]:
     """The logs of a beta variate and of one less it."""
     first, second = log_gamma(a, rng), log_gamma(b, rng)
@@ -56,7 +56,7 @@ def log_beta(a: float, b: float, rng: np.random.Generator) -> tuple[float, float
     return first - total, second - total
 
 
-@kernel
+@part
 def capped_beta(a: float, b: float, cap: float, now: float, rng: np.random.Generator) -> float:
     """A reversible move from `now` for the beta distribution below `cap`.
 
@@ -76,7 +76,7 @@ def capped_beta(a: float, b: float, cap: float, now: float, rng: np.random.Gener
     return now
 
 
-@kernel
+@part
 def truncated_normal(lower: float, upper: float, rng: np.random.Generator) -> float:
     """A standard normal between two bounds, however far out they lie."""
     sign = 1.0

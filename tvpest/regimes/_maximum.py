@@ -33,7 +33,9 @@ def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -
     shifted = point + _WIDTH * np.hstack([moves, flat_moves]).T
     table = tabulate(likelihood.draws(point), likelihood.spec, coef_names)
     values, kinds = table.values[:, 0], np.array(table.kinds)
-    near = tabulate(likelihood.draws(point, *shifted, from_pooled=True), likelihood.spec, coef_names)
+    near = tabulate(
+        likelihood.draws(point, *shifted, from_pooled=True), likelihood.spec, coef_names
+    )
     changes = near.values[:, 1:] - near.values[:, :1]
     slopes, flat_slopes = np.hsplit(changes / _WIDTH, [moves.shape[1]])
 

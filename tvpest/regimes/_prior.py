@@ -55,7 +55,10 @@ def run_pilot(design: Design, spec: Specification) -> Pilot:
     likelihood = Likelihood(design, spec)
     point = find_peaks(likelihood, Search())[0].point
     moves = likelihood.curvature(point)[0].T
-    draws, pooled = likelihood.draws(point, *(point + 1e-3 * moves), from_pooled=True), likelihood.pooled
+    draws, pooled = (
+        likelihood.draws(point, *(point + 1e-3 * moves), from_pooled=True),
+        likelihood.pooled,
+    )
     log_scale = np.log(draws.scale[:, :, 0])
 
     traits: dict[int | str, Floats] = {}

@@ -1,0 +1,58 @@
+"""Each sampler keeps the joint distribution of parameters and data, unless it is broken."""
+
+import numpy as np
+import pytest
+
+from tests.regimes import joint
+from tvpest._kernels import change_point_gibbs, switching_chains, switching_gibbs
+
+
+@pytest.mark.parametrize("name", [*joint.MODELS, "change point"])
+def test_joint_distribution(name):
+    is_switching = name in joint.MODELS
+    scores, correlation = (
+        joint.switching_scores(name, 2000) if is_switching else joint.change_point_scores(3000)
+    )
+    assert np.abs(scores).max() < joint.limit(scores)
+    assert correlation.max() < 0.9  # a sampler that stood still would pass otherwise
+
+
+def fails(scores):
+    return np.abs(scores[0]).max() > joint.limit(scores[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "change"),
+    [
+        ("normal", "lags", {"sd": np.full(2, 0.25)}),
+        ("t", "shape", {"df": (3.0, 0.3)}),
+        ("t", "scales", {"ratio": (3.0, 3.0)}),
+        ("dpm", "shape", {"concentration": (3.0, 2.0)}),
+        ("dpm", "shape", {"spread": 1.0}),
+    ],
+)
+def test_a_wrong_switching_conditional_is_caught(name, part, change):
+    def broken(model, *arguments):
+        wrong = model._replace(**{part: getattr(model, part)._replace(**change)})
+        switching_gibbs.sweep(wrong, *arguments)
+
+    assert fails(joint.switching_scores(name, 700, sweep=broken))
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_forgetting_the_first_regime_is_caught(monkeypatch, is_broken):
+    """The plain Dirichlet draw is the usual shortcut, and is wrong for a stationary start."""
+    if is_broken:
+        monkeypatch.setattr(switching_chains, "first_state_ratio", lambda *arguments: 0.0)
+
+    def one_step(model, position, records, move_paths, rng):
+        switching_chains.draw_transitions(model, position, 0, rng)
+
+    assert fails(joint.switching_scores("by variance", 2000, sweep=one_step)) == is_broken
+
+
+def test_a_wrong_change_point_conditional_is_caught():
+    def broken(totals, prior, *arguments):
+        return change_point_gibbs.sweep(totals, prior._replace(chance=(3.0, 40.0)), *arguments)
+
+    assert fails(joint.change_point_scores(1000, sweep=broken))
