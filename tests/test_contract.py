@@ -28,7 +28,7 @@ CLASSES = [
     if isinstance(item, type) and issubclass(item, BaseEstimator)
 ]
 ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
-SHORT = {"n_draws": 40, "n_burn": 60, "n_chains": 2, "random_state": 0}
+SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
 SETTINGS = {
     "ChangePointRegression": [SHORT],
     "MarkovSwitchingRegression": [
@@ -63,9 +63,17 @@ def model(request):
     return clone(request.param)
 
 
+@pytest.fixture(scope="module")
+def fits():
+    return {}
+
+
 @pytest.fixture
-def fitted(model):
-    return clone(model).fit(X, y)
+def fitted(model, fits):
+    key = str(model.get_params()), type(model)
+    if key not in fits:
+        fits[key] = clone(model).fit(X, y)
+    return copy.deepcopy(fits[key])
 
 
 def having(name):

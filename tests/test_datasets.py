@@ -1,10 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.datasets import macrodata
+from statsmodels.datasets import macrodata, nile
 
 from tests.helpers import assert_close
-from tvpest.datasets import load_us_macro, make_gamm_regression, make_iv_score
+from tvpest.datasets import (
+    load_nile,
+    load_us_macro,
+    make_gamm_regression,
+    make_iv_score,
+    make_markov_switching,
+)
 
 N = 200_000
 
@@ -47,3 +53,20 @@ def test_seeds_and_bad_arguments():
         make_iv_score(7)
     with pytest.raises(ValueError, match="first_stage_variance"):
         make_gamm_regression(first_stage_variance=0.1)
+
+
+def test_the_nile_is_statsmodels_series():
+    flow = load_nile()
+    assert (flow.index[0], flow.index[-1]) == (pd.Period("1871"), pd.Period("1970"))
+    assert_close(flow, nile.load().data["volume"])
+
+
+@pytest.mark.parametrize(("design", "skewness"), [(1, 0), (2, 0), (3, -1.535), (4, -1.061)])
+def test_markov_switching_designs(design, skewness):
+    data = make_markov_switching(design, 400_000, random_state=0)
+    regime = data.path["regime_1"]
+    assert_close(data.y.groupby(regime).agg(["mean", "std"]), [[-0.5, 2], [1, 1]], 0.01)
+    assert_close(regime.groupby(regime.shift()).mean(), [0.1, 0.95], 0.002)
+    errors = (data.y - data.path["intercept"]) / data.path["sigma"]
+    assert_close(errors.skew(), skewness, 0.1 if design == 2 else 0.015)
+    assert (errors.kurt() > 3) == (design in (2, 3))

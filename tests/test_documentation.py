@@ -31,7 +31,11 @@ def test_page(page):
 
 @pytest.mark.parametrize(
     ("name", "finding"),
-    [("interest_rate_rule", "No time variation found"), ("consumption", "'income' are weak")],
+    [
+        ("interest_rate_rule", "No time variation found"),
+        ("consumption", "'income' are weak"),
+        ("recessions", "1973Q3 1975Q1"),
+    ],
 )
 def test_example(name, finding, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))

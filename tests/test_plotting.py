@@ -9,8 +9,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
 from tests.helpers import assert_close, drifting
-from tvpest import GaMMRegressor, IVScoreFilter
-from tvpest.plotting import plot_forecast, plot_path
+from tvpest import ChangePointRegression, GaMMRegressor, IVScoreFilter, MarkovSwitchingRegression
+from tvpest.datasets import load_nile
+from tvpest.plotting import plot_error_density, plot_forecast, plot_path, plot_regimes
 
 X, y = drifting(80)
 
@@ -72,3 +73,59 @@ def test_bad_arguments():
 def test_importing_the_package_does_not_need_matplotlib():
     code = "import sys, tvpest; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def bands(ax):
+    """The left and right ends of each shaded period."""
+    corners = [
+        patch.get_patch_transform().transform(patch.get_path().vertices) for patch in ax.patches
+    ]
+    return [[corner[:, 0].min(), corner[:, 0].max()] for corner in corners]
+
+
+def test_regimes_are_drawn_over_reference_periods_in_any_form():
+    model = MarkovSwitchingRegression().fit(y[::-1])
+    flags = pd.Series(0, y.index).mask(y.index.year == 1975, 1)
+    monthly = pd.Series(0, pd.date_range("1950-01", "1999-12", freq="MS"))
+    monthly["1953"] = monthly["1975"] = 1
+    for reference in (
+        flags,
+        flags[::-1].to_numpy(),
+        monthly,
+        [("1975Q1", "1975Q4")],
+        [(1975, 1975)],
+    ):
+        ax = plot_regimes(model, reference=reference)
+        assert_close(bands(ax), [dates.date2num(pd.to_datetime(["1975", "1976"]))])
+    assert_close(ax.lines[0].get_ydata(), model.smooth()["regime_0"][::-1])
+
+    ax = plot_regimes(model.fit(y.to_numpy()), [1], smoothed=False, reference=[(3, 3), (70, 200)])
+    assert_close(ax.lines[0].get_ydata(), model.filter()["regime_1"])
+    assert_close(bands(ax), [[3, 4], [70, 80]])
+    assert [line.get_label() for line in plot_path(model).lines] == ["intercept"]
+    for wrong, message in [
+        ({"regimes": 2}, "from 0 to 1"),
+        ({"reference": flags[1:]}, "79 rows"),
+        ({"reference": y}, "0 and 1"),
+        ({"reference": [("1975Q1", "1975Q4")]}, "positions"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot_regimes(model, **wrong)
+
+
+def test_breaks_are_drawn():
+    model = ChangePointRegression(random_state=0).fit(load_nile())
+    times, chances = plot_regimes(model).lines[0].get_data()
+    assert times[chances.argmax()] == pd.Timestamp("1899")
+    with pytest.raises(TypeError, match="MarkovSwitchingRegression is needed"):
+        plot_error_density(model)
+
+
+def test_the_error_density_is_drawn_beside_the_normal():
+    model = MarkovSwitchingRegression(distribution="t").fit(y)
+    fitted, normal = plot_error_density(model).lines
+    assert_close(fitted.get_ydata(), model.error_density()["density"])
+    assert_close(
+        normal.get_ydata(),
+        model.set_params(distribution="normal").fit(y).error_density()["density"],
+    )

@@ -1,4 +1,7 @@
-"""Estimators stored in every format still open. Run as a module, this stores the current one."""
+"""Estimators stored in every format still open.
+
+Run as a module, this stores each estimator that has no file in the current format yet.
+"""
 
 import pickle
 from pathlib import Path
@@ -8,7 +11,7 @@ import pytest
 from sklearn.base import clone
 
 from tests.helpers import assert_close, drifting
-from tests.test_contract import ESTIMATORS
+from tests.test_contract import CLASSES, ESTIMATORS
 from tvpest import GaMMRegressor
 from tvpest._storage import FORMAT_VERSION
 
@@ -22,6 +25,7 @@ def results(model):
     found = {
         "path": model.filter(),
         "interval": model.conf_int(),
+        "predicted": model.predict(X),
         "forecast": model.forecast(len(X), X),
         "density": model.log_density(X, y),
         "restart": model.filter(X, y, resume=False),
@@ -29,16 +33,34 @@ def results(model):
     }
     if hasattr(model, "confidence_bands"):
         found["bands"] = model.confidence_bands(n_boot=5).shape
+    if hasattr(model, "smooth"):
+        found["smoothed"] = model.smooth()
+    if hasattr(model, "spells"):
+        found["spells"] = model.spells()["length"]
+        found["errors"] = model.error_density([-1, 2])
+    if hasattr(model, "breaks_"):
+        found["breaks"] = model.breaks_
     return {name: np.array(values) for name, values in found.items()}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_stored_estimators_open_whole(version):
-    entries = pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes())
-    for model, expected in entries:
+def unstored():
+    files = FOLDER.glob(f"format_{FORMAT_VERSION}[._]*")
+    kept = {type(model) for file in files for model, _ in pickle.loads(file.read_bytes())}
+    return [cls for cls in CLASSES if cls not in kept]
+
+
+def test_every_estimator_is_stored():
+    assert not unstored()
+
+
+@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.pickle")), ids=lambda file: file.stem)
+def test_stored_estimators_open_whole(file):
+    for model, expected in pickle.loads(file.read_bytes()):
         found = results(model)
         for name, values in expected.items():
-            assert_close(found[name], values)
+            # Simulated intervals follow NumPy's random streams, which its releases may change.
+            is_simulated = name == "forecast" and hasattr(model, "n_draws")
+            assert_close(found[name], values, 0.03 if is_simulated else 1e-9)
         assert "1970Q1 to 1989Q4" in str(model.summary())
         assert clone(model).get_params() == model.get_params()
 
@@ -54,7 +76,8 @@ def test_a_newer_format_is_refused_and_a_new_argument_takes_its_default():
 
 if __name__ == "__main__":
     X, y = X_ALL, Y_ALL
-    models = [clone(model).fit(X[:80], y[:80]).update(X[80:85], y[80:85]) for model in ESTIMATORS]
-    entries = [(model, results(model)) for model in models]
-    with (FOLDER / f"format_{FORMAT_VERSION}.pickle").open("xb") as file:
-        pickle.dump(entries, file, protocol=4)
+    for cls in unstored():
+        models = [clone(model).fit(X[:80], y[:80]) for model in ESTIMATORS if type(model) is cls]
+        entries = [(model.update(X[80:85], y[80:85]), results(model)) for model in models]
+        with (FOLDER / f"format_{FORMAT_VERSION}_{cls.__name__}.pickle").open("xb") as file:
+            pickle.dump(entries, file, protocol=4)

@@ -96,7 +96,7 @@ def test_regimes_that_differ_only_in_variance_or_slope_are_not_blended():
     assert_close(np.sort(model.regime_sigma_), [1, 3], 0.1)
     assert model.regime_intercept_[0] < model.regime_intercept_[1]
     model = sample((1 - 2 * regime) * x[:, 0] + rng.standard_normal(600), x)
-    assert model.prior_["order_by"] == "x0"
+    assert model.prior_["order_by"] == "coef[x0]"
     assert_close(np.sort(model.regime_coef_[:, 0]), [-1, 1], 0.1)
 
 
@@ -130,6 +130,6 @@ def test_industrial_production_dates_the_recessions(read_reference):
         data["growth"], ar_order=1, volatility=3, n_breaks=2, distribution="dpm", n_draws=150
     )
     chances = model.smooth()["regime_0"]
-    assert np.mean((chances - data["recession"]) ** 2) <= 0.065
-    assert roc_auc_score(data["recession"], chances) >= 0.96
+    assert np.mean((chances - data["usrec"]) ** 2) <= 0.065
+    assert roc_auc_score(data["usrec"], chances) >= 0.96
     assert model.forecast(1).index[0] == pd.Period("2017-02")

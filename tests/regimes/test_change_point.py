@@ -117,7 +117,9 @@ def test_it_recovers_breaks_in_a_slope_and_in_the_variance():
     model = ChangePointRegression(n_chains=2, random_state=0).fit(X, y)
     np.testing.assert_allclose(model.breaks_, [150, 300], atol=4)
     middles = model.smooth().iloc[[75, 225, 375]]
-    assert_close(middles["x"], slope[::150], 0.05)
+    parts = zip(np.split(X.assign(one=1).to_numpy(), 3), np.split(y.to_numpy(), 3), strict=True)
+    least_squares = np.array([np.linalg.lstsq(*part, rcond=None)[0] for part in parts])
+    assert_close(middles["x"], least_squares[:, 1], 0.01)
     assert_close(middles["sigma"] / sigma[::150], 1, 0.1)
     assert_close(middles["intercept"] + 50 * middles["x"], 0, 0.6)
 

@@ -50,7 +50,10 @@ def test_statsmodels_agrees_at_our_estimates(name, published):
     (X, y, _), model = peers.MODELS[name], peers.ours(name)
     assert model.converged_
     assert model.log_likelihood_ > published - 1e-4
-    peer, lags = peers.theirs(model, X, y).smooth(peers.their_params(model)), model.ar_order
+    peer, lags = (
+        peers.theirs(model, X, y).smooth(peers.their_params(model), cov_type="approx"),
+        model.ar_order,
+    )
     assert_close(model.log_likelihood_, peer.llf, 1e-8)
     assert_close(model.log_density(X, y)[lags:], peer.llf_obs, 1e-7)
     regimes = model.filter().columns[: model.n_regimes]

@@ -205,6 +205,10 @@ def test_spells_are_dated_whatever_the_order_of_the_rows():
     assert spells["start"].astype(str).tolist() == ["2000-01", "2002-07", "2003-03", "2006-07"]
     assert (spells["end"] - spells["length"] + 1).equals(spells["start"])
     assert_close(spells["probability"], 1, 1e-6)
+    model = peers.ours("GNP, AR(4)")
+    spells = model.spells(pointwise=True)
+    assert_close(np.repeat(spells["regime"], spells["length"]), model.smooth()["regime_1"].round())
+    assert not spells.equals(model.spells())
 
 
 @pytest.mark.parametrize("changes", [{}, {"n_breaks": 3, "ar_order": 4}, {"switching": []}])

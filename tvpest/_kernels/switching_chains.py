@@ -8,6 +8,7 @@ from tvpest._kernels.switching import (
     ERA,
     REGIME,
     VOLATILITY,
+    States,
     deviate,
     error_log_density,
     make_chain,
@@ -21,14 +22,14 @@ _COMMON = 0.005
 
 
 @part
-def draw_path(model: Model, position: Position, which: int, rng: np.random.Generator) -> None:
-    """One chain's whole path, given the other two. The labels must be drawn afresh after it.
+def draw_paths(model: Model, position: Position, states: States, rng: np.random.Generator) -> None:
+    """The whole paths of the chains in `states`, given any others. Labels must be drawn next.
 
     Given the labels a path could barely move, so they are summed out. Summing over the many
     components with almost no weight would take most of the time, though. The step is
     conditioned instead on which rows have such a label, which leaves it exact.
     """
-    series, states, paths = model.series, model.states[which], position.paths
+    series, paths = model.series, position.paths
     history, ar, scale, mixture = states.history, position.ar, position.scale, position.mixture
     labels, usable, n_periods = position.labels, series.usable, len(series.y)
     common, n_common = np.zeros(mixture.shape), 0
@@ -38,8 +39,9 @@ def draw_path(model: Model, position: Position, which: int, rng: np.random.Gener
                 common[row, n_common] = mixture[row, k]
             n_common += 1
 
-    for t in range(n_periods):
-        paths[which, t] = 0  # so that a state's history and the paths add up
+    for which in states.chains:
+        for t in range(n_periods):
+            paths[which, t] = 0  # so that a state's history and the paths add up
     deviations, log_scale = deviate(series, position.coef), np.log(scale)
     errors, log_densities = np.zeros(n_periods), np.empty((n_periods, len(history)))
     for j in range(len(history)):
@@ -62,8 +64,9 @@ def draw_path(model: Model, position: Position, which: int, rng: np.random.Gener
 
     chain = make_chain(states, position.transitions)
     path = sample_states(chain, filter_states(chain, log_densities), rng)
-    for t in range(n_periods):
-        paths[which, t] = history[path[t], which, 0]
+    for which in states.chains:
+        for t in range(n_periods):
+            paths[which, t] = history[path[t], which, 0]
 
 
 @part

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvpest._kernels.jit import kernel
 from tvpest._kernels.switching import ERA
-from tvpest._kernels.switching_chains import draw_path, draw_transitions
+from tvpest._kernels.switching_chains import draw_paths, draw_transitions
 from tvpest._kernels.switching_errors import draw_scales, draw_tail
 from tvpest._kernels.switching_lags import draw_lags
 from tvpest._kernels.switching_means import draw_means
@@ -19,10 +19,14 @@ def sweep(
 ) -> None:
     """One sweep for each row of `records`, which receives the draw."""
     for record in records:
+        for states in model.states:
+            # One era's low regime can pass for another's high one, and then a break can move
+            # only together with the regimes. That costs more, so it is tried now and then.
+            is_due = len(states.chains) == 1 or (len(position.coef) > 1 and rng.random() < 0.2)
+            if move_paths and is_due and len(states.history) > 1:
+                draw_paths(model, position, states, rng)
         for which in range(3):
             if len(position.transitions[which]) > 1:
-                if move_paths:
-                    draw_path(model, position, which, rng)
                 draw_transitions(model, position, which, rng)
         # The paths were drawn with the labels and precisions integrated out, so those come next.
         if len(position.atoms) > 1:

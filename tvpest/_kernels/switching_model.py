@@ -53,7 +53,7 @@ class Shape(NamedTuple):
 
 class Model(NamedTuple):
     series: Series  #: zero in incomplete rows
-    states: tuple[States, States, States]  #: of each chain alone
+    states: tuple[States, States, States, States]  #: of each chain, then of regime and era together
     counts: tuple[Floats, Floats, Floats]  #: the Dirichlet priors of its transitions
     most_leaving: float  #: the chance of leaving a state is kept below this
     means: Means

@@ -6,19 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._base.sampled import Sweeper
-from tvpest._kernels.switching import ERA
+from tvpest._kernels.markov import filter_states
+from tvpest._kernels.switching import (
+    ERA,
+    REGIME,
+    Parameters,
+    deviate,
+    make_chain,
+    state_errors,
+    state_log_densities,
+)
 from tvpest._kernels.switching_gibbs import sweep
 from tvpest._kernels.switching_model import Model, Position
 from tvpest._typing import Floats, Ints
 from tvpest.regimes._draws import Draws
-from tvpest.regimes._prior import Pilot
+from tvpest.regimes._pilot import Pilot
 from tvpest.regimes._specification import Specification
 from tvpest.regimes._starts import Starts
 
 #: The Dirichlet process is cut off here. With a concentration of 2, that loses 0.05% of it.
 N_COMPONENTS = 20
-#: Sweeps that fit the parameters to the first guess at the states, before those may move.
-_SETTLING = 20
+_N_TRIALS = 6
 
 
 class Records(NamedTuple):
@@ -30,11 +38,17 @@ class Records(NamedTuple):
 
 class Gibbs:
     def __init__(
-        self, model: Model, spec: Specification, pilot: Pilot, order: int | str | None
+        self,
+        model: Model,
+        spec: Specification,
+        pilot: Pilot,
+        order: int | str | None,
+        n_burn: int = 0,
     ) -> None:
         self.model, self.spec, self.pilot = model, spec, pilot
-        self.starts = Starts(pilot.pooled, spec)
-        self.signal = self.starts.signals["mean" if order is None else order]
+        self.order, self.starts = order, Starts(pilot.pooled, spec)
+        #: Sweeps that fit the parameters to a guess at the states; as many again let those move.
+        self.trial_length = min(2 + n_burn // 40, 25)
         n_regimes, n_volatilities, n_eras = spec.sizes
         self.shapes = [
             (n_eras, n_regimes, spec.n_coef),
@@ -50,18 +64,36 @@ class Gibbs:
         self.width = sum(map(prod, self.shapes))
 
     def start(self, rng: np.random.Generator) -> Sweeper:
-        """A chain from a random guess at the states, so that chains start apart."""
-        position, n_periods = self.blank(), len(self.signal)
-        window, spell = rng.integers([3, 9], [12, 30]).tolist()
-        skew = 2 ** rng.uniform(-1, 1)
-        position.paths[:ERA] = self.starts.guess(self.signal, window, skew, spell)
-        lengths = rng.dirichlet(np.full(self.spec.n_breaks + 1, 5.0))
-        ends = np.floor(lengths.cumsum()[:-1] * (n_periods - len(lengths))) + np.arange(
-            1, len(lengths)
-        )
-        position.paths[ERA] = ends.searchsorted(np.arange(n_periods), side="right")
-        sweep(self.model, position, np.empty((_SETTLING, self.width)), False, rng)
+        """A chain from the likeliest of a few short trials.
+
+        A wrong guess at the states can trap a chain far below the posterior's main mode. Each
+        chain has trials of its own, so modes of similar height still show up in R-hat.
+        """
+        position = max((self._try(trial, rng) for trial in range(_N_TRIALS)), key=self._height)
         return lambda records: sweep(self.model, position, records, True, rng)
+
+    def _try(self, trial: int, rng: np.random.Generator) -> Position:
+        position, starts, n_eras = self.blank(), self.starts, self.spec.n_breaks + 1
+        eras = starts.split(n_eras) if trial % 2 else _random_eras(len(starts.size), n_eras, rng)
+        signal = starts.signals["mean" if self.order is None else self.order]
+        signal = signal - (np.bincount(eras, signal) / np.bincount(eras))[eras]
+        window, spell = rng.integers([3, 9], [12, 30]).tolist()
+        position.paths[:ERA] = starts.guess(signal, window, 2 ** rng.uniform(-1, 1), spell)
+        position.paths[ERA] = eras
+        if trial == 0 and self.order is not None:
+            position.paths[REGIME] = self.pilot.traits[self.order].path
+        for move_paths in (False, True):
+            sweep(self.model, position, np.empty((self.trial_length, self.width)), move_paths, rng)
+        return position
+
+    def _height(self, position: Position) -> float:
+        """The log likelihood, with every hidden state summed out."""
+        series, states = self.model.series, self.spec.states()
+        parameters = Parameters(*position[:4], float(position.tail[0]), position.mixture)
+        errors = state_errors(deviate(series, parameters.coef), states.history, parameters)
+        densities = state_log_densities(errors, series.usable, states.history, parameters)
+        run = filter_states(make_chain(states, parameters.transitions), densities)
+        return float(np.nansum(run.log_density))
 
     def blank(self) -> Position:
         """Somewhere that the prior allows."""
@@ -69,7 +101,7 @@ class Gibbs:
         coef, ar, scale, *transitions, tail, mixture, concentration, n_components, last_era = (
             self._split(record)
         )
-        means, n_atoms, n_periods = model.means, mixture.shape[1], len(self.signal)
+        means, n_atoms, n_periods = model.means, mixture.shape[1], len(model.series.y)
         margins = 0.1 * np.linalg.norm(means.limits, axis=1)
         free = np.zeros(means.limits.shape[1])
         if (means.slack < margins).any():
@@ -107,8 +139,8 @@ class Gibbs:
 
     def read(self, records: Floats) -> Records:
         """From a row per draw."""
-        *fields, concentration, n_components, last_era = map(np.array, self._split(records))
-        draws, last_era = Draws(*fields), last_era[:, 0].astype(int)
+        *fields, concentration, n_components, eras = map(np.array, self._split(records))
+        draws, last_era = Draws(*fields), eras[:, 0].astype(int)
         draws = draws._replace(tail=draws.tail[:, 0]).relabelled(self.pilot.pooled.means, last_era)
         return Records(draws, concentration[:, 0], n_components[:, 0], last_era)
 
@@ -118,6 +150,11 @@ class Gibbs:
         return [
             part.reshape(leading + shape) for part, shape in zip(parts, self.shapes, strict=True)
         ]
+
+
+def _random_eras(n_periods: int, n_eras: int, rng: np.random.Generator) -> Ints:
+    lengths = 1 + rng.multinomial(n_periods - n_eras, rng.dirichlet(np.full(n_eras, 2.0)))
+    return np.repeat(np.arange(n_eras), lengths)
 
 
 def without_dust(draws: Draws) -> Draws:

@@ -80,9 +80,8 @@ class Likelihood:
         slots = self.slots
         traits = point[np.hstack([slots.coef, slots.ar, slots.n_mean + slots.scale])]
         distances = np.abs(traits[:, None] - traits).max(axis=2)
-        return np.count_nonzero(distances < 1e-2 * min(np.exp(point[self.scales].min()), 1)) > len(
-            traits
-        )
+        close = 0.01 * min(np.exp(point[self.scales].min()), 1.0)
+        return bool(np.count_nonzero(distances < close) > len(traits))
 
     def in_user_units(self, log_likelihood: float) -> float:
         return log_likelihood - self.n_obs * float(np.log(self.pooled.scale))

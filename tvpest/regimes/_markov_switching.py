@@ -177,10 +177,16 @@ class MarkovSwitchingRegression(SwitchingFit):
         path = self._filter(self._blank(steps), self._state).path
         return self._frame(path, self._sample.following(steps)).iloc[:, : self._spec.n_regimes]
 
-    def spells(self) -> pd.DataFrame:
+    def spells(self, *, pointwise: bool = False) -> pd.DataFrame:
         """The runs of each regime along the most likely path through the rows seen.
 
         A sampler's path gives each period the regime that most draws' paths do.
+
+        Parameters
+        ----------
+        pointwise : bool, default=False
+            Instead, give each period the regime with the highest smoothed probability. That
+            finds short spells which the single most likely path passes over.
 
         Returns
         -------
@@ -189,11 +195,16 @@ class MarkovSwitchingRegression(SwitchingFit):
             its first and last rows), ``length`` in periods, and mean smoothed ``probability``.
         """
         check_is_fitted(self)
+        check_flag("pointwise", pointwise)
         rows, placement = self._sample.rows()
         order = np.argsort(placement.steps)
         periods, design = placement.steps[order], self._design(rows, placement.steps)
-        regimes = self._predictor().best_regimes(design, self._initial_state())[periods]
-        chances = self._smooth(design, self._initial_state())[periods, regimes]
+        smoothed = self._smooth(design, self._initial_state())[periods, : self._spec.n_regimes]
+        if pointwise:
+            regimes = smoothed.argmax(axis=1)
+        else:
+            regimes = self._predictor().best_regimes(design, self._initial_state())[periods]
+        chances = smoothed[np.arange(len(periods)), regimes]
         first = np.flatnonzero(np.diff(regimes, prepend=-1))
         last = np.append(first[1:], len(regimes)) - 1
         labels = (self._sample.labels() if rows.dates is None else rows.dates)[order]

@@ -1,17 +1,15 @@
 """The prior of the Bayesian Markov-switching model, from users' settings and the data's scale."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from tvpest._checks import check_choice, check_flag
+from tvpest._checks import check_flag
 from tvpest._data.design import Design
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY, Series
 from tvpest._kernels.switching_model import Lags, Means, Model, Scales, Shape
 from tvpest._typing import Floats
-from tvpest.regimes._likelihood import LEAST_DF, Likelihood
+from tvpest.regimes._likelihood import LEAST_DF
+from tvpest.regimes._pilot import Pilot
 from tvpest.regimes._pooled import Pooled
-from tvpest.regimes._search import Search, find_peaks
 from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification, usable_rows
 
@@ -35,70 +33,6 @@ KEYS = (
     "component_spread",
     "order_by",
 )
-#: Means this many standard errors apart are enough to tell regimes apart.
-_CLEAR = 4.0
-
-
-class Pilot(NamedTuple):
-    """What a quick maximum likelihood fit, with normal errors and no breaks, tells the prior."""
-
-    pooled: Pooled
-    variance: float  #: of the errors, in a typical period
-    least_ratio: float  #: of one regime's variance to another's
-    #: For whatever switches, the least distance between two regimes in standard errors. The keys
-    #: are those of `Starts.signals`.
-    separation: dict[int | str, float]
-
-
-def run_pilot(design: Design, spec: Specification) -> Pilot:
-    spec = spec._replace(n_volatilities=1, n_breaks=0, distribution="normal")
-    likelihood = Likelihood(design, spec)
-    point = find_peaks(likelihood, Search())[0].point
-    moves = likelihood.curvature(point)[0].T
-    draws, pooled = (
-        likelihood.draws(point, *(point + 1e-3 * moves), from_pooled=True),
-        likelihood.pooled,
-    )
-    log_scale = np.log(draws.scale[:, :, 0])
-
-    traits: dict[int | str, Floats] = {}
-    if spec.switching_intercept:
-        traits["mean"] = draws.coef[:, 0] @ pooled.means
-    traits |= {i: draws.coef[:, 0, :, i] for i in pooled.order if i in spec.switching_slopes}
-    if spec.switching_scale:
-        traits["sigma"] = log_scale
-    if spec.switching_ar:
-        traits["ar"] = draws.ar[:, :, 0]
-    separation = {}
-    for name, values in traits.items():
-        gaps = np.diff(values[:, np.argsort(values[0])], axis=1)
-        errors = np.linalg.norm(gaps[1:] - gaps[0], axis=0) / 1e-3
-        separation[name] = float((gaps[0] / np.where(errors > 0, errors, np.inf)).min())
-
-    typical = np.average(
-        likelihood.in_order(point)[likelihood.scales], weights=likelihood.expect(point).rows
-    )
-    least_ratio = 0.04 * min(0.01, np.exp(-2 * np.ptp(log_scale[0])))
-    return Pilot(pooled, float(np.exp(2 * typical) * pooled.scale**2), least_ratio, separation)
-
-
-def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int | str | None:
-    """What the sampler keeps in order across regimes, so that their labels cannot swap.
-
-    The mean, unless something else separates them better: returns have regimes with clearly
-    different variances and much the same mean, and ordering the means would blend them.
-    """
-    separation = pilot.separation
-    if not separation:
-        return None
-    named = {coef_names[key] if isinstance(key, int) else key: key for key in separation}
-    best = max(named, key=lambda name: separation[named[name]])
-    is_about_means = {"gap", "gap_shift", "narrowing", "transition"} & set(settings.given)
-    if "mean" in separation and (is_about_means or separation["mean"] > _CLEAR):
-        best = "mean"
-    name = settings.value("order_by", best)
-    check_choice("prior['order_by']", name, list(named))
-    return named[name]
 
 
 def build_model(
@@ -117,7 +51,12 @@ def build_model(
     )
     return Model(
         series=series,
-        states=(spec.states(REGIME), spec.states(VOLATILITY), spec.states(ERA)),
+        states=(
+            spec.states(REGIME),
+            spec.states(VOLATILITY),
+            spec.states(ERA),
+            spec.states(REGIME, ERA),
+        ),
         counts=counts,
         most_leaving=1 - settings.number("min_stay", 0.5, least=0, below=1),
         means=_means(spec, settings, pilot.pooled, order),

@@ -16,14 +16,14 @@ class Starts:
     """A guess sorts the periods by a local average of some sign of the regime."""
 
     def __init__(self, pooled: Pooled, spec: Specification) -> None:
-        self.spec, self.complete = spec, pooled.complete
+        self.spec, self.complete, self.residuals = spec, pooled.complete, pooled.residuals
         residuals, n_lags = pooled.residuals, spec.ar_order
         self.ar: Floats = np.zeros(n_lags)
         shocks = residuals
         if n_lags:
             lags = np.column_stack([np.roll(residuals, lag + 1) for lag in range(n_lags)])
             usable = usable_rows(pooled.complete, n_lags)
-            self.ar = np.linalg.lstsq(lags[usable], residuals[usable], rcond=None)[0]
+            self.ar = np.linalg.lstsq(lags[usable], residuals[usable], rcond=None)[0].astype(float)
             shocks = np.where(usable, residuals - lags @ self.ar, 0.0)
         self.shock_scale = max(float(np.sqrt(np.mean(shocks**2))), 1e-6)
         self.size = np.sqrt(np.abs(shocks))
@@ -66,6 +66,18 @@ class Starts:
         if n_volatilities > 1:
             guess[1] = self._sort(self.size, spell, n_volatilities, 1 / skew)
         return guess
+
+    def split(self, n_eras: int) -> Ints:
+        """Each period's era, from breaks in the mean that are chosen one at a time."""
+        totals, dates = np.append(0.0, self.residuals.cumsum()), np.arange(1, len(self.residuals))
+        cuts = np.array([0, len(self.residuals)])
+        for _ in range(n_eras - 1):
+            free = np.setdiff1d(dates, cuts)
+            first, stop = cuts[cuts.searchsorted(free) - 1], cuts[cuts.searchsorted(free)]
+            share = (free - first) / (stop - first)
+            excess = totals[free] - totals[first] - share * (totals[stop] - totals[first])
+            cuts = np.union1d(cuts, free[np.argmax(excess**2 / (share * (stop - free)))])
+        return np.repeat(np.arange(n_eras), np.diff(cuts))
 
     def _sort(self, signal: Floats, window: int, n_states: int, skew: float) -> Ints:
         values = signal[self.complete]

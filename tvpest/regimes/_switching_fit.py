@@ -16,8 +16,9 @@ from tvpest.regimes._draws import Draws, stationary_shares, tabulate
 from tvpest.regimes._gibbs import Gibbs, without_dust
 from tvpest.regimes._likelihood import Likelihood
 from tvpest.regimes._maximum import estimates_at, list_peaks
+from tvpest.regimes._pilot import choose_order, run_pilot
 from tvpest.regimes._predictor import Predictor
-from tvpest.regimes._prior import build_model, choose_order, run_pilot
+from tvpest.regimes._prior import build_model
 from tvpest.regimes._search import Peak, Search, find_peaks, resume_search
 from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification
@@ -100,7 +101,9 @@ class SwitchingFit(SampledRegressor):
         check_size(n_kept * spec.count_states(), f"Filtering with {n_kept} draws")
         pilot = run_pilot(design, spec)
         order = choose_order(settings, pilot, coef_names)
-        gibbs = Gibbs(build_model(design, spec, settings, pilot, order), spec, pilot, order)
+        gibbs = Gibbs(
+            build_model(design, spec, settings, pilot, order), spec, pilot, order, self.n_burn
+        )
         self._check_sample(0, pilot.pooled.is_exact)
         records = gibbs.read(self._sample_chains(gibbs.start, gibbs.width))
 

@@ -1,0 +1,204 @@
+"""The regime models against statsmodels, Hwu's (2018) results, and simulated truth."""
+
+import os
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import replicate, run_studies, show
+from joblib import Parallel, delayed
+from scipy import stats
+from sklearn.metrics import roc_auc_score
+
+from tvpest import ChangePointRegression, MarkovSwitchingRegression
+from tvpest.datasets import make_markov_switching
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from tests.regimes import joint, peers
+
+TRUTH = pd.Series(
+    [-0.5, 1, 2, 1, 0.9, 0.95],
+    [
+        "intercept[0]",
+        "intercept[1]",
+        "sigma[0]",
+        "sigma[1]",
+        "transition[0, 0]",
+        "transition[1, 1]",
+    ],
+)
+HORIZONS = (1, 10, 40)
+#: Section 1.6.2, as the manual writes it.
+HWU = {
+    "mean": (2, 0.5**0.5),
+    "gap": (1.5, 0.5**0.5),
+    "mean_shift": ([-0.5, -1], 0.5**0.5),
+    "gap_shift": ([-0.5, -1], 0.5**0.5),
+    "narrowing": True,
+    "ar": (0.3, 0.5**0.5),
+    "variance": (2, 1),
+    "variance_ratio": (1, 2),
+    "transition": ([0.8, 0.9], [0.2, 0.1]),
+    "volatility_transition": (0.9, 0.1),
+    "era_transition": ([24.9, 19.9], 0.1),
+    "df": (1.5, 0.5),
+    "concentration": (1, 2),
+    "component_spread": 1,
+}
+
+
+def against_peer(name, count):
+    (X, y, _), model, best = peers.MODELS[name], peers.ours(name), -np.inf
+    peer = peers.theirs(model, X, y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        default = peer.fit().llf
+        for seed in range(count):
+            # Its own search draws starts from this range, around its default start.
+            start = peer.untransform_params(peer.start_params)
+            start += np.random.default_rng(seed).uniform(-0.5, 0.5, len(start))
+            try:
+                best = np.fmax(best, peer.fit(start, transformed=False, cov_type="none").llf)
+            except (np.linalg.LinAlgError, RuntimeError):
+                continue
+    return {"ours": model.log_likelihood_, "its default": default, f"its best of {count}": best}
+
+
+def statsmodels(count):
+    """Log likelihoods of statsmodels' test models; a tenth as many of its searches"""
+    tasks = (delayed(against_peer)(name, count // 10) for name in peers.MODELS)
+    show(dict(zip(peers.MODELS, Parallel(n_jobs=-1)(tasks), strict=True)), 5)
+
+
+def fit_design(seed, design, n_periods, distribution):
+    data = make_markov_switching(design, n_periods + 10, random_state=seed)
+    y, regime = data.y[:n_periods], data.path["regime_0"][:n_periods]
+    model = MarkovSwitchingRegression(distribution=distribution, random_state=seed).fit(y)
+    interval, forecast = model.conf_int().loc[TRUTH.index], model.forecast(10)
+    inside = data.y[n_periods:].between(forecast["lower"], forecast["upper"])
+    return {
+        **model.params_[TRUTH.index],
+        "Brier": np.mean((model.smooth()["regime_0"] - regime) ** 2),
+        "converged": model.converged_,
+        **TRUTH.between(interval["lower"], interval["upper"]).add_prefix("covers "),
+        "covers y[+1]": inside.iloc[0],
+        "covers y[+10]": inside.iloc[-1],
+    }
+
+
+def show_designs(count, cases):
+    estimates, coverage = {}, {}
+    for case in cases:
+        draws, name = replicate(fit_design, count, *case), "case {}, T = {}, {}".format(*case)
+        estimates[name] = {**draws[TRUTH.index].mean(), "median Brier": draws["Brier"].median()}
+        coverage[name] = draws.filter(regex="covers|converged").mean()
+    show(estimates)
+    show(coverage)
+
+
+def normal_likelihood(count):
+    """Table 1.1: mean estimates, and the coverage of 95% intervals"""
+    cases = [(design, n, "normal") for n in (500, 5000) for design in (1, 2, 3, 4)]
+    show_designs(count, [*cases, (2, 500, "t")])
+
+
+def mixture(count):
+    """The same under the Dirichlet-process mixture; a fifth as many replications"""
+    show_designs(count // 5, [(design, 500, "dpm") for design in (1, 2, 3, 4)])
+
+
+def regimes_pvalue(seed, design):
+    y = np.random.default_rng(seed).standard_normal(200)
+    if design:
+        y = make_markov_switching(design, 200, random_state=seed).y
+    test = MarkovSwitchingRegression().fit(y).n_regimes_test(19, random_state=seed)
+    return {
+        "rejects at 5%": test.pvalue <= 0.05,
+        "χ² would": stats.chi2.sf(test.statistic, 2) < 0.05,
+    }
+
+
+def regimes_test(count):
+    """Rejections of one regime in 200 periods, with 19 bootstrap samples"""
+    cases = {"one regime": 0, "case 1": 1}
+    show({name: replicate(regimes_pvalue, count, design).mean() for name, design in cases.items()})
+
+
+def fit_production(seed, data, distribution, prior):
+    settings = {"ar_order": 1, "volatility": 3, "n_breaks": 2, "distribution": distribution}
+    model = MarkovSwitchingRegression(**settings, prior=prior, random_state=seed).fit(
+        data["growth"]
+    )
+    chances = model.smooth()["regime_0"]
+    return {
+        "Brier": np.mean((chances - data["usrec"]) ** 2),
+        "AUC": roc_auc_score(data["usrec"], chances),
+        **model.params_[["ar1", "transition[0, 0]", "transition[1, 1]"]],
+        "WAIC": model.waic_,
+        "converged": model.converged_,
+    }
+
+
+def production(count):
+    """US industrial production against NBER dates: the range over five seeds, whatever the count"""
+    if "TVPEST_DATA" not in os.environ:
+        print("Skipped: TVPEST_DATA does not name a folder of reference data.")
+        return
+    file = Path(os.environ["TVPEST_DATA"]) / "us_indpro_monthly_v2017.csv"
+    data, rows = pd.read_csv(file, index_col=0).dropna(), {}
+    for name, prior in [("default", None), ("Hwu", HWU)]:
+        for distribution in ("dpm", "t", "normal"):
+            draws = replicate(fit_production, 5, data, distribution, prior)
+            rows |= {(name, distribution, end): draws.agg(end) for end in ("min", "max")}
+    show(rows)
+
+
+def forecast_breaks(seed, chance):
+    """Regimes have normal means with a standard deviation of 2, and lognormal sigmas."""
+    rng, n = np.random.default_rng(seed), 300
+    regime = np.cumsum(rng.random(n + HORIZONS[-1]) < chance)
+    means, sigmas = rng.normal(0, 2, len(regime) + 1), rng.lognormal(0, 0.3, len(regime) + 1)
+    y = means[regime] + sigmas[regime] * rng.standard_normal(len(regime))
+    model = ChangePointRegression(random_state=seed).fit(y[:n])
+    forecast = model.forecast(HORIZONS[-1]).to_numpy()
+    # The fixed-break model is told the true dates, and so has the exact interval for its regime.
+    last = y[:n][regime[:n] == regime[n - 1]]
+    last = last if len(last) > 1 else y[n - 2 : n]
+    fixed = stats.t.interval(
+        0.95, len(last) - 1, last.mean(), stats.sem(last) * np.sqrt(len(last) + 1)
+    )
+    results = {"converged": model.converged_}
+    for h in HORIZONS:
+        results[f"ours +{h}"] = forecast[h - 1, 1] <= y[n + h - 1] <= forecast[h - 1, 2]
+        results[f"fixed +{h}"] = fixed[0] <= y[n + h - 1] <= fixed[1]
+    results["covers chance"] = (
+        np.ptp(np.sign(model.conf_int().loc["break_probability"] - chance)) > 0
+    )
+    return results
+
+
+def breaks(count):
+    """Coverage of 95% forecast intervals after 300 periods, by the chance of a break"""
+    show({chance: replicate(forecast_breaks, count, chance).mean() for chance in (0, 0.01, 0.03)})
+
+
+def samplers(count):
+    """Joint-distribution tests, with a hundred samples for each replication"""
+    tests = {name: partial(joint.switching_scores, name) for name in joint.MODELS}
+    tests["change point"] = joint.change_point_scores
+    results = Parallel(n_jobs=-1)(delayed(test)(100 * count) for test in tests.values())
+    show(
+        {
+            name: {"statistics": len(z), "largest |z|": abs(z).max(), "limit": joint.limit(z)}
+            for name, (z, _) in zip(tests, results, strict=True)
+        },
+        1,
+    )
+
+
+if __name__ == "__main__":
+    studies = [statsmodels, normal_likelihood, mixture, regimes_test, production, breaks, samplers]
+    run_studies(studies, __doc__, replications=500)
