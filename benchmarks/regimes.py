@@ -123,8 +123,8 @@ def regimes_pvalue(seed, design):
 
 def regimes_test(count):
     """Rejections of one regime in 200 periods, with 19 bootstrap samples"""
-    cases = {"one regime": 0, "case 1": 1}
-    show({name: replicate(regimes_pvalue, count, design).mean() for name, design in cases.items()})
+    cases = {"one regime": (count, 0), "case 1, a fifth as many": (count // 5, 1)}
+    show({name: replicate(regimes_pvalue, *case).mean() for name, case in cases.items()})
 
 
 def fit_production(seed, data, distribution, prior):

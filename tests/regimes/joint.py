@@ -56,12 +56,12 @@ MODELS = {
 def z_scores(pairs):
     """Of each statistic's mean change, and the correlation of its values before and after."""
     before, after = np.array(pairs, dtype=float).transpose(1, 2, 0)
-    moves = (before != after).any(axis=1) & (before.std(axis=1) > 1e-9)
-    before, after = before[moves], after[moves]
+    varies = before.std(axis=1) > 1e-9
+    before, after = before[varies], after[varies]
     ranks = stats.rankdata(np.hstack([before, after]), axis=1)
     change = np.subtract(*np.hsplit(ranks, 2))
     correlation = [np.corrcoef(*np.split(row, 2))[0, 1] for row in ranks]
-    return change.mean(axis=1) / stats.sem(change, axis=1), np.array(correlation)
+    return change.mean(axis=1) / np.maximum(stats.sem(change, axis=1), 1e-9), np.array(correlation)
 
 
 def make_design(rng):

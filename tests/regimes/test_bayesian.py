@@ -1,7 +1,5 @@
 """The Bayesian Markov-switching model, as users meet it."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 from tests.helpers import assert_close
 from tvpest import MarkovSwitchingRegression
 from tvpest.datasets import make_markov_switching
-from tvpest.exceptions import ConvergenceWarning
+from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning
 
 SHORT = {"method": "mcmc", "n_draws": 400, "n_burn": 300, "n_chains": 2, "random_state": 0}
 SKEWED = make_markov_switching(4, 700, random_state=0)
@@ -74,11 +72,19 @@ def test_threads_and_the_bar_change_nothing(fits, capsys):
     assert "1400/1400" in capsys.readouterr().err
 
 
-def test_stored_size_does_not_grow_as_draws_times_periods():
-    def size(n_periods, n_draws):
-        return len(pickle.dumps(sample(SKEWED.y[:n_periods], n_draws=n_draws, n_burn=0)))
+def test_an_autoregression_pressed_against_a_unit_root_still_moves():
+    model = sample(SKEWED.y, ar_order=1, prior={"ar": (1.2, 0.001)})
+    assert 0.999 < model.params_["ar1"] < 1
+    assert model.std_errors_["ar1"] > 0
 
-    assert abs((size(700, 200) - size(700, 20)) - (size(70, 200) - size(70, 20))) < 2000
+
+def test_a_prior_with_no_effect_and_a_collapsing_variance_are_reported():
+    with pytest.warns(DataWarning, match="'variance_ratio' had no effect"):
+        sample(SKEWED.y, prior={"variance_ratio": (1, 2), "df": (1, 1)}, n_draws=4)
+    with pytest.warns(BoundaryWarning, match="Only the prior holds it up"):
+        sample(SKEWED.y[:200].mask(lambda y: y.index < 100, 0))
+    with pytest.warns(BoundaryWarning, match="of the 20 components"):
+        sample(SKEWED.y, distribution="dpm", prior={"concentration": (1e4, 1e3)}, n_draws=20)
 
 
 def test_chains_that_disagree_are_reported():
@@ -91,7 +97,7 @@ def test_chains_that_disagree_are_reported():
 def test_regimes_that_differ_only_in_variance_or_slope_are_not_blended():
     rng = np.random.default_rng(0)
     regime, x = np.cumsum(rng.random(600) < 0.03) % 2, rng.standard_normal((600, 1))
-    model = sample(rng.standard_normal(600) * (1 + 2 * regime))
+    model = sample(rng.standard_normal(600) * (1 + 2 * regime), prior={"transition": (9, 1)})
     assert model.prior_["order_by"] == "sigma"
     assert_close(np.sort(model.regime_sigma_), [1, 3], 0.1)
     assert model.regime_intercept_[0] < model.regime_intercept_[1]

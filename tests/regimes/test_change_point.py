@@ -134,7 +134,11 @@ def test_a_stable_series_has_no_break():
 def test_a_prior_is_obeyed_and_can_be_written_back(nile):
     again = ChangePointRegression(prior=nile.prior_, random_state=0, n_jobs=2).fit(load_nile())
     assert_close(again.params_, nile.params_)
-    prior = {"mean": (500, 0.01), "variance": (1e6, 1e6 / 150**2), "break_probability": (1e5, 9e5)}
+    prior = {
+        "mean": (500, 0.01),
+        "typical_variance": (1e6, 1e6 / 150**2),
+        "break_probability": (1e5, 9e5),
+    }
     model = ChangePointRegression(prior=prior, n_burn=3000, random_state=0).fit(load_nile())
     assert_close(model.params_[["intercept", "sigma", "break_probability"]], [500, 150, 0.1], 2e-3)
     with pytest.raises(ValueError, match="prior has no 'gap'"):

@@ -137,6 +137,22 @@ def test_regimes_with_the_same_mean_are_ordered_by_variance():
     assert model.regime_sigma_[0] < 0.7 * model.regime_sigma_[1]
 
 
+@pytest.mark.parametrize("ar_order", [0, 1])
+def test_a_mean_of_zero(ar_order):
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(800) * (1 + 2 * spells(rng, 800))
+    model = MarkovSwitchingRegression(fit_intercept=False, ar_order=ar_order).fit(y)
+    assert_close(model.regime_sigma_, [1, 3], 0.1)
+    assert (model.intercept_, model.coef_.size) == (0, 0)
+    assert_close(model.forecast(2)["lower"] / model.forecast(2)["upper"], -1, 0.05)
+    if not ar_order:
+        peer = peers.theirs(model, None, y)
+        assert_close(model.log_likelihood_, peer.loglike(peers.their_params(model)))
+    estimates = model.params_
+    model.set_params(method="mcmc", n_draws=400, n_burn=100, random_state=0).fit(y)
+    assert_close((model.params_ - estimates) / model.std_errors_, 0, 1)
+
+
 def test_intervals_stay_in_range():
     interval = MarkovSwitchingRegression().fit(Y[:60]).conf_int(0.9999)
     assert (interval.filter(regex="sigma|transition", axis=0) > 0).all(axis=None)
@@ -244,6 +260,7 @@ def test_the_bootstrap_test_of_regimes():
         ({"prior": {"means": (0, 1)}}, "prior has no 'means'"),
         ({"prior": {"mean": (0, -1)}}, "positive standard deviation"),
         ({"prior": {"transition": (1, 2, 3)}}, "two positive numbers"),
+        ({"distribution": "dpm", "prior": {"variance": (1, 1)}}, "shape above 1"),
         ({"prior": {"min_stay": 1}}, "min_stay"),
         ({"prior": {"order_by": "x"}}, "'mean', 'sigma'"),
     ],

@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from tests.regimes import joint
-from tvpest._kernels import change_point_gibbs, switching_chains, switching_gibbs
+from tvpest._kernels import (
+    change_point_gibbs,
+    switching_chains,
+    switching_gibbs,
+    switching_lags,
+    switching_means,
+)
 
 
 @pytest.mark.parametrize("name", [*joint.MODELS, "change point"])
@@ -49,6 +55,27 @@ def test_forgetting_the_first_regime_is_caught(monkeypatch, is_broken):
         switching_chains.draw_transitions(model, position, 0, rng)
 
     assert fails(joint.switching_scores("by variance", 2000, sweep=one_step)) == is_broken
+
+
+def test_a_wrong_ratio_for_moving_a_break_is_caught(monkeypatch):
+    propose = switching_chains.propose_break
+    monkeypatch.setattr(switching_means, "propose_break", lambda *given: 0 * propose(*given))
+
+    def one_step(model, position, records, move_paths, rng):
+        switching_means.draw_means(model, position, rng)
+
+    assert fails(joint.switching_scores("t", 300, sweep=one_step))
+
+
+def test_the_slice_step_for_lags_keeps_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(switching_lags, "_N_FRESH", 0)
+
+    def one_step(model, position, records, move_paths, rng):
+        switching_lags.draw_lags(model, position, rng)
+
+    scores = joint.switching_scores("normal", 1500, sweep=one_step)
+    assert not fails(scores)
+    assert scores[1].min() < 0.8
 
 
 def test_a_wrong_change_point_conditional_is_caught():

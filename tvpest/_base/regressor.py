@@ -44,6 +44,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
 
     _roles = stored(Roles)
     _state: State
+    _needs_coefficients: ClassVar[bool] = True
 
     __metadata_request__fit: ClassVar[dict] = {"Z": True}
     __metadata_request__score: ClassVar[dict] = {"Z": True}
@@ -105,6 +106,10 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             instruments=settings.get("instruments"),
             intercept=bool(intercept),
         )
+        if self._needs_coefficients and not roles.coef_names:
+            raise ValueError(
+                "There is nothing to estimate: no regressors, and fit_intercept=False."
+            )
         calendar = infer_calendar(rows.dates)
         steps = first_steps(calendar, rows)
 
@@ -194,7 +199,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         X : array-like of shape (steps, n_columns), optional
             The regressors in those periods, if the model has any.
         level : float, default=0.95
-            The coverage probability. The intervals take the parameters as known.
+            The coverage probability. The intervals take the parameters as known, unless they
+            were sampled.
 
         Returns
         -------

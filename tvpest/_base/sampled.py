@@ -71,7 +71,7 @@ class SampledRegressor(FilterRegressor):
     def _set_posterior(self, names: list[str], draws: Floats, exempt: Sequence[str] = ()) -> None:
         """`draws` is parameters × the draws of each chain in turn.
 
-        The verdict on convergence leaves out the `exempt` ones, on which no result depends.
+        The verdict on convergence leaves out the `exempt` ones.
         """
         self._set_estimates(names, draws.mean(axis=1), np.atleast_2d(np.cov(draws)))
         by_chain = draws.reshape(len(names), self.n_chains, self.n_draws)

@@ -91,8 +91,6 @@ def assign_roles(
         )
     if excluded and not endogenous:
         raise ValueError("There are instruments but no endogenous regressor for them to serve.")
-    if not roles.coef_names:
-        raise ValueError("There is nothing to estimate: no regressors, and fit_intercept=False.")
     if len(excluded) < len(endogenous):
         raise ValueError(
             f"Too few instruments: {len(excluded)} for the {len(endogenous)} endogenous "

@@ -51,7 +51,8 @@ def check_estimable(
     y, X, Z, endog, _ = design.take(design.observed)
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"y is constant ({y[0]:g} in every complete row): nothing to explain.")
-    _check_independent(X, x_names, intercept, "regressors")
+    if x_names:
+        _check_independent(X, x_names, intercept, "regressors")
     if not endog:
         return
     _check_independent(Z, z_names, intercept, "instruments and exogenous regressors")

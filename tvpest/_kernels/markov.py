@@ -64,7 +64,8 @@ def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
                 top = max(top, log_densities[t, j])
             total = 0.0
             for j in range(n_states):
-                filtered[t, j] = predicted[t, j] * np.exp(log_densities[t, j] - top)
+                excess = log_densities[t, j] - top
+                filtered[t, j] = predicted[t, j] * (np.exp(excess) if excess < 0 else 1.0)
                 total += filtered[t, j]
             if total < _SMALL:
                 top, total = -np.inf, 0.0
@@ -82,6 +83,13 @@ def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
                     log_after[j] = _log(predicted[t, j], log_before[j]) + surprise
 
         for j in range(n_states):
+            if n_ways == 2:  # the usual case, in which a loop would cost more than its body
+                one = filtered[t, origin[j, 0]] * chance[j, 0]
+                other = filtered[t, origin[j, 1]] * chance[j, 1]
+                if one + other >= _SMALL:
+                    predicted[t + 1, j], share = one + other, 1 / (one + other)
+                    backward[t, j, 0], backward[t, j, 1] = one * share, other * share
+                    continue
             total = 0.0
             for way in range(n_ways):
                 backward[t, j, way] = filtered[t, origin[j, way]] * chance[j, way]

@@ -33,7 +33,7 @@ LEAST_ANGLE = 1e-5
 #: Of any scale, as a share of the residuals' standard deviation: below it is rounding.
 LEAST_SCALE = 1e-7
 #: A scale above this share of the largest has not collapsed.
-_CALM = 0.05
+CALM = 0.05
 #: A state with less than this share of the rows is rare.
 _RARE = 0.2
 
@@ -272,7 +272,7 @@ def least_log_scales(log_scales: Floats, slots: Slots, expected: Expected, floor
             commonest = group
     least = np.empty(len(rows))
     for group in range(len(rows)):
-        least[group] = max(min(np.log(floor.scale), largest + np.log(_CALM)), np.log(LEAST_SCALE))
+        least[group] = max(min(np.log(floor.scale), largest + np.log(CALM)), np.log(LEAST_SCALE))
         is_rare = group != commonest and rows[group] < max(floor.stays, _RARE * total)
         if is_rare and moves[group, group] < floor.stays:
             least[group] = max(least[group], log_scales[commonest] + np.log(0.5))

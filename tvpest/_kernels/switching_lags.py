@@ -5,13 +5,19 @@ import numpy as np
 from tvpest._kernels.jit import part
 from tvpest._kernels.linalg import cholesky, solve_lower, solve_upper
 from tvpest._kernels.switching import REGIME, VOLATILITY
-from tvpest._kernels.switching_model import Model, Position, path_deviations
+from tvpest._kernels.switching_model import Lags, Model, Position, path_deviations
 from tvpest._typing import Floats
+
+_N_FRESH = 20
 
 
 @part
 def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> None:
-    """From the normal posterior, until a draw is allowed. After 30 failures nothing changes."""
+    """A fresh draw from the normal posterior, if one of a few is allowed.
+
+    Most of it can lie beyond a unit root. The step is then a slice along the ellipse through the
+    current values and one more draw, which shrinks toward them until it is allowed.
+    """
     series, prior, paths, mixture = model.series, model.lags, position.paths, position.mixture
     slots, size, scales = prior.slots, len(prior.mean), position.scale
     labels, precisions = position.labels, position.precisions
@@ -32,23 +38,42 @@ def draw_lags(model: Model, position: Position, rng: np.random.Generator) -> Non
     cholesky(root)
     solve_lower(root, centre)
 
-    values, row = np.empty(size), np.empty(slots.shape[1])
-    for _ in range(30):
+    solve_upper(root, centre)
+
+    now, noise, values = np.empty(size), np.empty(size), np.empty(size)
+    for regime in range(len(slots)):
+        for lag in range(slots.shape[1]):
+            now[slots[regime, lag]] = position.ar[regime, lag]
+    upper = 2 * np.pi * rng.random()
+    lower = upper - 2 * np.pi
+    for attempt in range(200):
+        if attempt <= _N_FRESH:
+            for a in range(size):
+                noise[a] = rng.standard_normal()
+            solve_upper(root, noise)
+        angle = np.pi / 2 if attempt < _N_FRESH else lower + (upper - lower) * rng.random()
         for a in range(size):
-            values[a] = centre[a] + rng.standard_normal()
-        solve_upper(root, values)
-        is_allowed = True
-        for regime in range(len(slots)):
-            for lag in range(len(row)):
-                row[lag] = values[slots[regime, lag]]
-            if prior.ordered and regime and row[0] <= values[slots[regime - 1, 0]]:
-                is_allowed = False
-            is_allowed = is_allowed and is_stationary(row)
-        if is_allowed:
+            values[a] = centre[a] + np.cos(angle) * (now[a] - centre[a]) + np.sin(angle) * noise[a]
+        if _is_allowed(values, prior):
             for regime in range(len(slots)):
-                for lag in range(len(row)):
+                for lag in range(slots.shape[1]):
                     position.ar[regime, lag] = values[slots[regime, lag]]
             return
+        if attempt >= _N_FRESH:
+            lower, upper = (angle, upper) if angle < 0 else (lower, angle)
+
+
+@part
+def _is_allowed(values: Floats, prior: Lags) -> bool:
+    slots, row = prior.slots, np.empty(prior.slots.shape[1])
+    for regime in range(len(slots)):
+        for lag in range(len(row)):
+            row[lag] = values[slots[regime, lag]]
+        if prior.ordered and regime and row[0] <= values[slots[regime - 1, 0]]:
+            return False
+        if not is_stationary(row):
+            return False
+    return True
 
 
 @part

@@ -49,7 +49,7 @@ def plot_path(
     if columns is None:
         names = model._roles.coef_names
         spans = np.ptp(path[names].to_numpy(), axis=0) > 1e-9 * path[names].abs().max()
-        names = spans.index[spans].tolist() or names
+        names = spans.index[spans].tolist() or names or ["sigma"]
     else:
         names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
     if not names or not set(names) <= set(path.columns):

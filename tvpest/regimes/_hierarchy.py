@@ -11,7 +11,7 @@ from tvpest._typing import Bools, Floats, Ints
 from tvpest.regimes._pooled import Pooled, quiet_scale
 from tvpest.regimes._settings import Settings
 
-KEYS = ("break_probability", "mean", "spread", "variance", "variance_shape")
+KEYS = ("break_probability", "mean", "spread", "typical_variance", "variance_shape")
 #: The most probable set of breaks is sought among this many of the dates that were drawn most.
 _N_CANDIDATES = 1000
 
@@ -89,7 +89,7 @@ class Hierarchy:
         is_level = np.arange(len(order)) < intercept
         defaults = np.where(is_level, 2.0, 1.0), np.where(is_level, 2.0, 0.25)
         spread = settings.positive("spread", defaults, (len(order),))
-        shape, rate = settings.gamma("variance", 1.0, pooled.scale**-2)
+        shape, rate = settings.gamma("typical_variance", 1.0, pooled.scale**-2)
         return Prior(
             chance=settings.gamma("break_probability", 1.0, 20.0),
             mean=((mean - centre) * units * pooled.signs)[order],

@@ -37,8 +37,9 @@ class Likelihood:
         n_own = len(spec.switching)
         regime, column = np.indices((n_regimes, spec.n_coef))
         coef = column + n_own * np.where(column < n_own, regime, n_regimes - 1)
-        ar, scale = coef.max() + 1 + spec.ar_slots, spec.scale_slots
-        n_mean, n_scales = int(ar.max(initial=coef.max())) + 1, int(scale.max()) + 1
+        n_coef = spec.n_coef + n_own * (n_regimes - 1)
+        ar, scale = n_coef + spec.ar_slots, spec.scale_slots
+        n_mean, n_scales = int(ar.max(initial=n_coef - 1)) + 1, int(scale.max()) + 1
         n_angles = n_regimes * (n_regimes - 1) + n_volatilities * (n_volatilities - 1)
         self.scales = slice(n_mean, n_mean + n_scales)
         self.angles = slice(self.scales.stop, self.scales.stop + n_angles)

@@ -82,7 +82,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         ``ar1`` and ``sigma``. ``transition[i, j]`` is the chance of going from i to j.
     cov_params_ : pandas.DataFrame
     regime_intercept_, regime_coef_, regime_ar_, regime_sigma_ : numpy.ndarray
-        A row per regime, in the era at the sample's end. Sigma is a standard deviation under
+        A row per regime, in the era in which `fit` ended. Sigma is a standard deviation under
         every distribution, and an average over a volatility chain.
     transition_matrix_ : numpy.ndarray
         Rows are the regime that is left, and sum to one.
@@ -121,6 +121,8 @@ class MarkovSwitchingRegression(SwitchingFit):
     >>> model.smooth().columns.tolist()
     ['regime_0', 'regime_1', 'intercept', 'sigma']
     """
+
+    _needs_coefficients = False
 
     def __init__(
         self,

@@ -77,7 +77,7 @@ def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int
         return None
     named = {f"coef[{coef_names[key]}]" if isinstance(key, int) else key: key for key in traits}
     best = max(named, key=lambda name: traits[named[name]].separation)
-    is_about_means = {"gap", "gap_shift", "narrowing", "transition"} & set(settings.given)
+    is_about_means = "gap" in settings.given or settings.given.get("narrowing") is True
     if "mean" in traits and (is_about_means or traits["mean"].separation > _CLEAR):
         best = "mean"
     name = settings.value("order_by", best)

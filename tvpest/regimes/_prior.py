@@ -33,6 +33,8 @@ KEYS = (
     "component_spread",
     "order_by",
 )
+#: One prior may serve all three error distributions, so these need not be used.
+SHAPE_KEYS = ("df", "concentration", "component_spread")
 
 
 def build_model(
@@ -86,6 +88,11 @@ def _scales(
     # The mixture's defaults give it the pilot's variance on average, in components a fifth as wide.
     shape, share = (2.0, 0.2) if spec.distribution == "dpm" else (1.0, 0.25)
     variance = settings.gamma("variance", shape, share * pilot.variance)
+    if spec.distribution == "dpm" and variance[0] <= 1:
+        raise ValueError(
+            "Under distribution='dpm', prior['variance'] needs a shape above 1. Components that "
+            "hold no rows follow the prior, and the errors' variance would have no mean."
+        )
     scales = Scales(spec.scale_slots, variance, (1.0, 1.0), log_ratio_sd=0.0, least_ratio=1.0)
     if spec.n_volatilities > 1:
         return scales._replace(ratio=settings.gamma("variance_ratio", 1.0, 2.0))

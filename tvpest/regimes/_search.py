@@ -13,7 +13,7 @@ from tvpest.regimes._specification import Specification
 from tvpest.regimes._starts import Starts
 
 #: EM finds the hill quickly, and its top slowly.
-_EM_STEPS, _EM_GAIN = 12, 0.02
+_FIRST_STEPS, _MORE_STEPS, _EM_GAIN = 4, 8, 0.02
 #: Log likelihoods this close belong to one peak.
 _SAME = 1e-4
 
@@ -45,21 +45,17 @@ def find_peaks(likelihood: Likelihood, search: Search) -> list[Peak]:
     n_init, max_iter = search.n_init or _default_n_init(likelihood.spec), search.max_iter
     starts = Starts(likelihood.pooled, likelihood.spec)
     blanks = [likelihood.blank(starts.ar * share, starts.shock_scale) for share in (1.0, 0.0)]
-    n_steps = min(_EM_STEPS, max_iter)
     climbs = [
-        likelihood.climb(blanks[i % 2], n_steps, _EM_GAIN, guess)
+        likelihood.climb(blanks[i % 2], min(_FIRST_STEPS, max_iter), _EM_GAIN, guess)
         for i, guess in enumerate(islice(starts, n_init))
     ]
     peaks: list[Peak] = []
-    for point, height, n_iter in sorted(climbs, key=lambda climb: -round(climb[1], 6)):
-        sound = [peak.log_likelihood for peak in peaks if peak.is_sound]
-        if sound and height < max(sound) - _reach(likelihood):
-            break
-        if any(_is_near(point, height, peak) for peak in peaks):
+    for point, height, n_first in sorted(climbs, key=lambda climb: -round(climb[1], 6)):
+        if not _is_promising(likelihood, point, height, peaks, leeway=2.0):
             continue
-        point = likelihood.in_order(point)
-        if not any(_on_slope(likelihood, point, height, peak) for peak in peaks):
-            peak = _polish(likelihood, point, n_iter, max_iter)
+        point, height, n_more = likelihood.climb(point, min(_MORE_STEPS, max_iter), _EM_GAIN)
+        if _is_promising(likelihood, point, height, peaks, leeway=1.0):
+            peak = _polish(likelihood, point, n_first + n_more, max_iter)
             if all(abs(peak.log_likelihood - other.log_likelihood) > _SAME for other in peaks):
                 peaks.append(peak)
     return sorted(peaks, key=lambda peak: (not peak.is_sound, -peak.log_likelihood))
@@ -67,7 +63,7 @@ def find_peaks(likelihood: Likelihood, search: Search) -> list[Peak]:
 
 def resume_search(likelihood: Likelihood, start: Draws, search: Search) -> list[Peak]:
     """The peak above an earlier fit, or none if that is not a sound one."""
-    point, _, n_iter = likelihood.climb(likelihood.pack(start), _EM_STEPS, _EM_GAIN)
+    point, _, n_iter = likelihood.climb(likelihood.pack(start), _MORE_STEPS, _EM_GAIN)
     peak = _polish(likelihood, point, n_iter, search.max_iter)
     return [peak] if peak.converged and peak.is_sound else []
 
@@ -91,21 +87,21 @@ def _polish(likelihood: Likelihood, point: Floats, n_iter: int, max_iter: int) -
     return Peak(point, -optimum.value, n_iter, optimum.converged, bool(binding.any()), is_sound)
 
 
-def _reach(likelihood: Likelihood) -> float:
-    """How far below the best peak a start may be after EM, and still be followed."""
-    return 10 + 0.005 * likelihood.n_obs + likelihood.size
-
-
-def _is_near(point: Floats, height: float, peak: Peak) -> bool:
-    """A quick test that needs no relabelling, since swapping two states only reorders a point."""
-    return (
-        height < peak.log_likelihood and np.abs(np.sort(point) - np.sort(peak.point)).max() < 0.03
-    )
-
-
-def _on_slope(likelihood: Likelihood, point: Floats, height: float, peak: Peak) -> bool:
-    """Whether the likelihood bulges between a point and a known peak, as it does on one hill."""
-    if height > peak.log_likelihood + _SAME:
+def _is_promising(
+    likelihood: Likelihood, point: Floats, height: float, peaks: list[Peak], leeway: float
+) -> bool:
+    """Whether a point may lead to a new peak that matters."""
+    reach = leeway * (10 + 0.005 * likelihood.n_obs + likelihood.size)
+    higher = [peak for peak in peaks if peak.log_likelihood > height - _SAME]
+    if any(peak.is_sound and peak.log_likelihood > height + reach for peak in higher):
         return False
-    middle = likelihood.expect((point + peak.point) / 2).log_likelihood
-    return middle >= 0.4 * height + 0.6 * peak.log_likelihood - _SAME
+    # Swapping two states only reorders a point, so this quick test needs no relabelling.
+    if any(np.abs(np.sort(point) - np.sort(peak.point)).max() < 0.03 for peak in higher):
+        return False
+    point = likelihood.in_order(point) if higher else point
+    # On one hill, the likelihood bulges between a point and the peak.
+    return not any(
+        likelihood.expect((point + peak.point) / 2).log_likelihood
+        >= 0.4 * height + 0.6 * peak.log_likelihood - _SAME
+        for peak in higher
+    )

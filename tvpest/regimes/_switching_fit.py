@@ -9,16 +9,23 @@ from tvpest._base.estimator import Report
 from tvpest._base.sampled import MOST_R_HAT, SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.design import Design
+from tvpest._kernels.switching_em import CALM
 from tvpest._storage import stored
 from tvpest._typing import Floats, Ints
-from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from tvpest.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+)
 from tvpest.regimes._draws import Draws, stationary_shares, tabulate
-from tvpest.regimes._gibbs import Gibbs, without_dust
+from tvpest.regimes._gibbs import N_COMPONENTS, Gibbs, without_dust
 from tvpest.regimes._likelihood import Likelihood
 from tvpest.regimes._maximum import estimates_at, list_peaks
 from tvpest.regimes._pilot import choose_order, run_pilot
+from tvpest.regimes._pooled import quiet_scale
 from tvpest.regimes._predictor import Predictor
-from tvpest.regimes._prior import build_model
+from tvpest.regimes._prior import SHAPE_KEYS, build_model
 from tvpest.regimes._search import Peak, Search, find_peaks, resume_search
 from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification
@@ -82,13 +89,11 @@ class SwitchingFit(SampledRegressor):
         highest = max((peak.log_likelihood for peak in peaks if peak.collapsed), default=-np.inf)
         excess = highest - peaks[0].log_likelihood
         if peaks[0].collapsed:
-            what = "It is held at a floor"
+            self._warn_of_floor("It is held at a floor")
         elif excess > _FAR:
-            what = (
-                f"That peak, {excess:.1f} higher in log likelihood, was passed over (see optima_)"
-            )
-        else:
-            return
+            self._warn_of_floor(f"That peak, {excess:.1f} higher, was passed over (see optima_)")
+
+    def _warn_of_floor(self, what: str) -> None:
         self._warn(
             f"A variance would collapse onto a few rows or a constant stretch. {what}. Look for "
             "outliers and repeated values; distribution='t' or volatility='constant' may help.",
@@ -105,6 +110,12 @@ class SwitchingFit(SampledRegressor):
             build_model(design, spec, settings, pilot, order), spec, pilot, order, self.n_burn
         )
         self._check_sample(0, pilot.pooled.is_exact)
+        if unused := [key for key in settings.given if key not in (*settings.used, *SHAPE_KEYS)]:
+            self._warn(
+                f"The prior's {quote(unused)} had no effect, since this model has no such "
+                f"parameter. It uses {quote(list(settings.used), 20)}.",
+                DataWarning,
+            )
         records = gibbs.read(self._sample_chains(gibbs.start, gibbs.width))
 
         names, self._kinds, values = tabulate(records.draws, spec, coef_names)
@@ -117,6 +128,16 @@ class SwitchingFit(SampledRegressor):
         self._draws = without_dust(records.draws.take(thin(len(records.last_era), MOST_DRAWS)))
         self.waic_, self.waic_penalty_ = self._predictor().waic(design)
         self._describe_regimes(records.draws, records.last_era)
+
+        sigma = np.median(records.draws.sigma, axis=0)
+        if sigma.min() < min(quiet_scale(pilot.pooled) * pilot.pooled.scale, CALM * sigma.max()):
+            self._warn_of_floor("Only the prior holds it up")
+        if counts and self.n_components_ > 0.75 * N_COMPONENTS:
+            self._warn(
+                f"The mixture uses {self.n_components_:.0f} of the {N_COMPONENTS} components that "
+                "it can have. Lower the prior's concentration, or look for repeated values.",
+                BoundaryWarning,
+            )
 
     def _check_sample(self, n_params: int, is_exact: bool) -> None:
         if is_exact:
