@@ -6,7 +6,7 @@ import sys
 from tvpest._kernels import jit
 
 
-def test_an_edit_to_a_callee_in_another_file_reaches_a_cached_kernel(tmp_path):
+def test_a_cached_kernel_is_rebuilt_when_a_module_that_it_imports_changes(tmp_path):
     package, header = tmp_path / "kernels", "from kernels.jit import kernel, part\n"
     package.mkdir()
     shutil.copy(jit.__file__, package)

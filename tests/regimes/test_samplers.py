@@ -30,7 +30,7 @@ def fails(scores):
 @pytest.mark.parametrize(
     ("name", "part", "change"),
     [
-        ("normal", "lags", {"sd": np.full(2, 0.25)}),
+        ("normal", "lags", {"mean": np.zeros(2)}),
         ("t", "shape", {"df": (3.0, 0.3)}),
         ("t", "scales", {"ratio": (3.0, 3.0)}),
         ("dpm", "shape", {"concentration": (3.0, 2.0)}),
@@ -57,9 +57,15 @@ def test_forgetting_the_first_regime_is_caught(monkeypatch, is_broken):
     assert fails(joint.switching_scores("by variance", 2000, sweep=one_step)) == is_broken
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as Python, it takes logs of zero
 def test_a_wrong_ratio_for_moving_a_break_is_caught(monkeypatch):
     propose = switching_chains.propose_break
-    monkeypatch.setattr(switching_means, "propose_break", lambda *given: 0 * propose(*given))
+
+    def inverted(position, rng):
+        log_ratio = propose(position, rng)
+        return -log_ratio if np.isfinite(log_ratio) else log_ratio
+
+    monkeypatch.setattr(switching_means, "propose_break", inverted)
 
     def one_step(model, position, records, move_paths, rng):
         switching_means.draw_means(model, position, rng)

@@ -32,12 +32,14 @@ class Pilot(NamedTuple):
     variance: float  #: of the errors, in a typical period
     least_ratio: float  #: of one regime's variance to another's, that the prior should allow
     traits: dict[int | str, Trait]  #: with the keys of `Starts.signals`
+    collapses: bool = False  #: the highest peak that was found has a variance on its floor
 
 
 def run_pilot(design: Design, spec: Specification) -> Pilot:
     spec = spec._replace(n_volatilities=1, n_breaks=0, distribution="normal")
     likelihood = Likelihood(design, spec)
-    point, pooled = find_peaks(likelihood, Search())[0].point, likelihood.pooled
+    peaks = find_peaks(likelihood, Search())
+    point, pooled = peaks[0].point, likelihood.pooled
     predictor = Predictor(spec, likelihood.draws(point), pooled.means)
     path = predictor.best_regimes(design, predictor.initial_state())
     shifted = point + _WIDTH * likelihood.curvature(point)[0].T
@@ -63,7 +65,8 @@ def run_pilot(design: Design, spec: Specification) -> Pilot:
         traits["ar"] = trait(draws.ar[:, :, 0])
     log_variances = 2 * np.log(draws.scale[0, :, 0])
     least_ratio = 0.04 * min(0.01, float(np.exp(-np.ptp(log_variances))))
-    return Pilot(pooled, float(np.exp(log_variances[path].mean())), least_ratio, traits)
+    collapses = max(peaks, key=lambda peak: peak.log_likelihood).collapsed
+    return Pilot(pooled, float(np.exp(log_variances[path].mean())), least_ratio, traits, collapses)
 
 
 def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int | str | None:

@@ -2,8 +2,9 @@
 
 Sets are taken one at a time, so memory never holds draws × periods.
 
-A state holds each set's log probabilities at the last period whose lags were all seen, with those
-lags and the rows since. No later row has moved the probabilities, so a forecast can start there.
+A state holds each set's log probabilities at its *anchor*, the last period whose lags were all
+seen, with those lags and the rows since. No later row has moved the probabilities, so a forecast
+can start there.
 """
 
 from collections.abc import Iterator
@@ -79,16 +80,15 @@ class Predictor:
     def filter(self, design: Design, state: State) -> FilterPass:
         window, n_lags = self._window(design, state), self.spec.ar_order
         y, n_rows = window.series.y, len(window.series.y) - n_lags
-        anchor = int(np.flatnonzero(usable_rows(~np.isnan(y), n_lags - 1)).max(initial=n_lags - 1))
-        anchor += 1 - n_lags
+        # The last of the filter's rows, or the one after them, whose lags are all complete.
+        ends_of_lags = np.flatnonzero(usable_rows(~np.isnan(y), n_lags - 1))
+        anchor = int((ends_of_lags + 1 - n_lags).max(initial=0))
         predicted = filtered = np.zeros(())
         lagged, log_density, log_chances = np.zeros(n_rows), np.full(n_rows, -np.inf), []
         for parameters, chain, deviations, log_densities, run in self._passes(window, state):
             values = self._values(parameters) / self.n_sets
-            predicted, filtered = (
-                predicted + run.predicted @ values,
-                filtered + run.filtered @ values,
-            )
+            predicted = predicted + run.predicted @ values
+            filtered = filtered + run.filtered @ values
             with np.errstate(invalid="ignore"):  # in missing rows
                 log_density = np.logaddexp(log_density, run.log_density - np.log(self.n_sets))
             if n_lags:

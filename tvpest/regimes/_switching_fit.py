@@ -9,7 +9,6 @@ from tvpest._base.estimator import Report
 from tvpest._base.sampled import MOST_R_HAT, SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.design import Design
-from tvpest._kernels.switching_em import CALM
 from tvpest._storage import stored
 from tvpest._typing import Floats, Ints
 from tvpest.exceptions import (
@@ -23,7 +22,6 @@ from tvpest.regimes._gibbs import N_COMPONENTS, Gibbs, without_dust
 from tvpest.regimes._likelihood import Likelihood
 from tvpest.regimes._maximum import estimates_at, list_peaks
 from tvpest.regimes._pilot import choose_order, run_pilot
-from tvpest.regimes._pooled import quiet_scale
 from tvpest.regimes._predictor import Predictor
 from tvpest.regimes._prior import SHAPE_KEYS, build_model
 from tvpest.regimes._search import Peak, Search, find_peaks, resume_search
@@ -130,7 +128,7 @@ class SwitchingFit(SampledRegressor):
         self._describe_regimes(records.draws, records.last_era)
 
         sigma = np.median(records.draws.sigma, axis=0)
-        if sigma.min() < min(quiet_scale(pilot.pooled) * pilot.pooled.scale, CALM * sigma.max()):
+        if pilot.collapses and sigma.min() < 0.1 * sigma.max():
             self._warn_of_floor("Only the prior holds it up")
         if counts and self.n_components_ > 0.75 * N_COMPONENTS:
             self._warn(
