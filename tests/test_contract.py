@@ -429,6 +429,7 @@ def test_containers_give_the_same_numbers(model, convert):
         (X.assign(v=X["x"] - X["w"]), y, "'x', 'w', 'v' are collinear"),
         (X.assign(z2=2 * X["z1"]), y, "'z1', 'z2' are collinear"),
         (X.assign(w=np.nan), y, r"Every value of 'w' is missing"),
+        (y, X, "Are they swapped"),
         (X[:4], y[:4], "Too few rows"),
         (X.rename(columns={"w": "intercept"}), y, "named 'intercept'"),
         (X, Y_ALL[1:121], "X has 1970Q1 and y has 1970Q2"),

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import dates, pyplot
@@ -93,7 +94,7 @@ def test_regimes_are_drawn_over_reference_periods_in_any_form():
         flags[::-1].to_numpy(),
         monthly,
         [("1975Q1", "1975Q4")],
-        [(1975, 1975)],
+        (1975, 1975),
     ):
         ax = plot_regimes(model, reference=reference)
         assert_close(bands(ax), [dates.date2num(pd.to_datetime(["1975", "1976"]))])
@@ -104,8 +105,10 @@ def test_regimes_are_drawn_over_reference_periods_in_any_form():
     assert_close(bands(ax), [[3, 4], [70, 80]])
     assert [line.get_label() for line in plot_path(model).lines] == ["intercept"]
     for wrong, message in [
-        ({"regimes": 2}, "from 0 to 1"),
+        ({"regimes": 2}, "some of 0, 1"),
         ({"reference": flags[1:]}, "79 rows"),
+        ({"regimes": flags}, "go in reference="),
+        ({"reference": flags[flags == 1]}, "1 in every row"),
         ({"reference": y}, "0 and 1"),
         ({"reference": [("1975Q1", "1975Q4")]}, "positions"),
     ]:
@@ -113,10 +116,18 @@ def test_regimes_are_drawn_over_reference_periods_in_any_form():
             plot_regimes(model, **wrong)
 
 
+def test_volatility_states_on_the_twin_of_axes_that_pandas_drew_on():
+    model = MarkovSwitchingRegression(1, volatility=2).fit(y)
+    ax = plot_regimes(model, "volatility_1", reference=("1975Q1", "1975Q4"), ax=y.plot().twinx())
+    assert_close(ax.lines[0].get_xydata(), np.c_[y.index.asi8, model.smooth()["volatility_1"]])
+    assert_close(bands(ax), [[pd.Period("1975Q1").ordinal, pd.Period("1976Q1").ordinal]])
+
+
 def test_breaks_are_drawn():
     model = ChangePointRegression(random_state=0).fit(load_nile())
     times, chances = plot_regimes(model).lines[0].get_data()
     assert times[chances.argmax()] == pd.Timestamp("1899")
+    assert_close(plot_path(model, smoothed=True).lines[0].get_ydata(), model.smooth()["intercept"])
     with pytest.raises(TypeError, match="MarkovSwitchingRegression is needed"):
         plot_error_density(model)
 

@@ -198,7 +198,9 @@ def switching_scores(name, n_samples, n_sweeps=10, sweep=switching_gibbs.sweep, 
     (spec, order, narrowing), rng = MODELS[name], np.random.default_rng(seed)
     design = make_design(rng)
     pilot = Pilot(fit_pooled(design, True, spec.switching), 1.0, LEAST_RATIO, {})
-    model = build_model(design, spec, Settings(PRIOR | {"narrowing": narrowing}), pilot, order)
+    model = build_model(
+        design, spec, ["intercept", "x"], Settings(PRIOR | {"narrowing": narrowing}), pilot, order
+    )
     gibbs, pairs = Gibbs(model, spec, pilot, order), []
     position = gibbs.blank()
     for _ in range(n_samples):

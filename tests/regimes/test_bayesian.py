@@ -100,6 +100,8 @@ def test_regimes_that_differ_only_in_variance_or_slope_are_not_blended():
     model = sample(rng.standard_normal(600) * (1 + 2 * regime), prior={"transition": (9, 1)})
     assert model.prior_["order_by"] == "sigma"
     assert_close(np.sort(model.regime_sigma_), [1, 3], 0.1)
+    listed = sample(model.residuals_, prior={"transition": ([6, 9], 1)}, n_draws=4, n_burn=0)
+    assert listed.prior_["order_by"] == "mean"
     assert model.regime_intercept_[0] < model.regime_intercept_[1]
     model = sample((1 - 2 * regime) * x[:, 0] + rng.standard_normal(600), x)
     assert model.prior_["order_by"] == "coef[x0]"
@@ -128,6 +130,15 @@ def test_a_prior_is_obeyed_and_can_be_written_back(fits):
     assert model.posterior_["transition[0, 0]"].min() >= 0.97
     with pytest.raises(ValueError, match="waic_"):
         model.n_regimes_test()
+
+
+def test_a_prior_with_names_is_matched_by_name():
+    X = pd.DataFrame(np.random.default_rng(0).standard_normal((700, 2)), columns=["a", "b"])
+    settings = {"time_varying": ["intercept"], "n_draws": 20}
+    model = sample(SKEWED.y, X, prior={"coef": (pd.Series({"b": 0.9, "a": 0.1}), 1e-4)}, **settings)
+    assert_close(model.coef_, [0.1, 0.9], 1e-3)
+    with pytest.raises(ValueError, match="values for 'a', 'b'"):
+        sample(SKEWED.y, X, prior={"coef": ({"b": 0.9, "c": 0.1}, 1)}, **settings)
 
 
 def test_industrial_production_dates_the_recessions(read_reference):

@@ -88,6 +88,10 @@ def test_the_nile_breaks_after_1898(nile):
     assert pd.Series(nile.posterior_["n_breaks"].ravel()).mode()[0] == 1
     assert "after 1898" in str(nile.summary())
     assert nile.converged_
+    assert nile.spells()["length"].tolist() == [28, 72]
+    assert_close(
+        nile.spells()["intercept"], [load_nile()[:28].mean(), load_nile()[28:].mean()], 0.01
+    )
 
 
 def test_break_dates_allow_for_padding_gaps_and_order():

@@ -220,11 +220,20 @@ def test_a_truly_quiet_regime_is_no_collapse():
     assert_close(MarkovSwitchingRegression().fit(x, y).regime_sigma_ / 0.001, 1, 0.15)
 
 
+def test_an_explosive_autoregression_and_a_switching_dummy_warn():
+    with pytest.warns(IdentificationWarning, match="not stationary"):
+        MarkovSwitchingRegression(ar_order=1).fit(load_us_macro()["cpi"])
+    X = pd.DataFrame({"strike": Y.index == 7})
+    with pytest.warns(IdentificationWarning, match="'strike' differ"):
+        MarkovSwitchingRegression().fit(X, Y)
+    assert "strike" in MarkovSwitchingRegression(time_varying=["intercept"]).fit(X, Y).params_
+
+
 def test_too_few_rows_and_exact_fits_warn():
     for X, y, cause in [(None, Y[:6], "too few"), (Y.to_frame("x"), 2 * Y, "fit y exactly")]:
         with pytest.warns(IdentificationWarning) as caught:
             model = MarkovSwitchingRegression().fit(X, y)
-        assert cause in str(caught[0].message)
+        assert any(cause in str(item.message) for item in caught)
         assert np.isfinite(model.filter()).all(axis=None)
 
 
@@ -261,6 +270,7 @@ def test_the_bootstrap_test_of_regimes():
         ({"prior": {"mean": (0, -1)}}, "positive standard deviation"),
         ({"prior": {"transition": (1, 2, 3)}}, "two positive numbers"),
         ({"distribution": "dpm", "prior": {"variance": (1, 1)}}, "shape above 1"),
+        ({"prior": {"transition": [[0.75, 0.25], [0.05, 0.95]]}}, "looks like a transition matrix"),
         ({"prior": {"min_stay": 1}}, "min_stay"),
         ({"prior": {"order_by": "x"}}, "'mean', 'sigma'"),
     ],

@@ -144,7 +144,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         Parameters
         ----------
         X, y, Z
-            As in `fit`.
+            As in `fit`, so a model without regressors takes the series alone.
 
         Returns
         -------

@@ -75,6 +75,7 @@ class SampledRegressor(FilterRegressor):
         """
         self._set_estimates(names, draws.mean(axis=1), np.atleast_2d(np.cov(draws)))
         by_chain = draws.reshape(len(names), self.n_chains, self.n_draws)
+        by_chain.flags.writeable = False  # intervals are read from it
         self.posterior_ = dict(zip(names, by_chain, strict=True))
         self.r_hat_ = pd.Series(map(r_hat, by_chain), self.params_.index)
         self.ess_ = pd.Series(map(effective_size, by_chain), self.params_.index)

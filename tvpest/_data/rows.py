@@ -123,6 +123,8 @@ def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool) -> Inputs:
     outcome = None if y is None else read_table(y, "y")
     regressors = None if X is None else read_table(X, "X")
     if regressors is not None and regressors.is_vector:
+        if outcome is not None and outcome.values.shape[1] > 1:
+            raise ValueError("X has one column and y has several. Are they swapped? X comes first.")
         if not lone_series or outcome is not None:
             raise ValueError(
                 "X must have two dimensions, with one column per variable. Reshape your data "

@@ -36,13 +36,19 @@ def positions(index: pd.Index, ax: "Axes") -> np.ndarray:
         return index.to_numpy()
     index = index.tz_localize(None)
     # Where pandas drew first, the axis counts periods.
-    return index.to_period(ax.freq).asi8 if hasattr(ax, "freq") else index.to_numpy()
+    return index.to_numpy() if _frequency(ax) is None else index.to_period(_frequency(ax)).asi8
+
+
+def _frequency(ax: "Axes") -> Any:
+    """The period that pandas counts in, if it drew on these axes or on their twin."""
+    siblings = ax.get_shared_x_axes().get_siblings(ax)
+    return next((other.freq for other in siblings if hasattr(other, "freq")), None)
 
 
 def finish(ax: "Axes", is_dated: bool) -> "Axes":
     from matplotlib import dates
 
-    if hasattr(ax, "freq"):  # pandas has labelled the axis, and pinned its limits
+    if _frequency(ax) is not None:  # pandas has labelled the axis, and pinned its limits
         ax.autoscale(axis="x")
     elif is_dated:
         locator = dates.AutoDateLocator()

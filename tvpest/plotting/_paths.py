@@ -21,6 +21,7 @@ def plot_path(
     bands: bool | pd.DataFrame = True,
     level: float = 0.95,
     label: str | None = None,
+    smoothed: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the path of ``estimator.filter()``.
@@ -38,6 +39,8 @@ def plot_path(
         The coverage probability of bands that are computed here.
     label : str, optional
         A name for the legend, to tell apart estimators that share the axes.
+    smoothed : bool, default=False
+        Draw ``estimator.smooth()`` instead, where there is one.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -45,7 +48,10 @@ def plot_path(
     matplotlib.axes.Axes
     """
     model = fitted_parts(estimator).final
-    path = model.filter()
+    check_flag("smoothed", smoothed)
+    if smoothed and not hasattr(model, "smooth"):
+        raise ValueError(f"{type(model).__name__} has no smoother, so smoothed must be False.")
+    path = model.smooth() if smoothed else model.filter()
     if columns is None:
         names = model._roles.coef_names
         spans = np.ptp(path[names].to_numpy(), axis=0) > 1e-9 * path[names].abs().max()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tvpest._checks import check_flag, is_integer
+from tvpest._checks import check_flag, quote
 from tvpest._data.cells import read_table
 from tvpest._data.dates import parse_dates
 from tvpest._typing import Data
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def plot_regimes(
     estimator: Any,
-    regimes: int | Sequence[int] | None = None,
+    regimes: int | str | Sequence[int | str] | None = None,
     *,
     smoothed: bool = True,
     reference: Data = None,
@@ -33,11 +33,13 @@ def plot_regimes(
     ----------
     estimator : fitted MarkovSwitchingRegression or ChangePointRegression
         Or a pipeline or search that ends in one.
-    regimes : int or list of int, optional
-        The default is regime 0 if there are two, and otherwise all. A change-point model has
+    regimes : int, str or a list of them, optional
+        Numbers of regimes, or columns such as ``"volatility_1"`` and ``"era_1"``. The default is
+        regime 0 if there are two, and otherwise all. A change-point model has
         only the probability that a new regime starts.
     smoothed : bool, default=True
-        False draws the filtered probabilities, which use no later data.
+        False draws the filtered probabilities, which use later data only through the
+        estimates.
     reference : array-like of 0 and 1, or list of (first, last) pairs, optional
         Periods to shade, such as official recessions. A dated Series may cover other dates than
         the sample does; anything else has a value for each row. Pairs are dates, or positions if
@@ -69,7 +71,7 @@ def plot_regimes(
             legend = None
     ax.set(ylim=(-0.02, 1.02), ylabel=f"{'Smoothed' if smoothed else 'Filtered'} probability")
     finish(ax, model._sample.is_dated)
-    ax.legend(frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.12))
+    ax.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.12))
     return ax
 
 
@@ -97,8 +99,8 @@ def plot_error_density(estimator: Any, *, level: float = 0.95, ax: "Axes | None"
         ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0, label=legend)
     normal = np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi)
     ax.plot(points, normal, color="0.4", linestyle="--", label="Normal")
-    ax.set(xlabel="Error, in standard deviations", ylabel="Density", ylim=(0, None))
-    ax.margins(x=0)
+    ax.set(xlabel="Error, in standard deviations", ylabel="Density")
+    ax.margins(x=0, y=0.02)
     ax.legend(frameon=False)
     return ax
 
@@ -118,17 +120,29 @@ def _lines(model: Any, regimes: Any) -> dict[str, str]:
             raise ValueError("A change-point model's regimes have no numbers: leave regimes out.")
         return {"new_regime": "New regime"}
     count = len(model.transition_matrix_)
+    means = model.regime_intercept_ + model.regime_coef_ @ model._means[model._spec.intercept :]
+    lines: dict[int | str, tuple[str, str]] = {
+        i: (f"regime_{i}", f"Regime {i} (mean {means[i]:.3g}, sigma {model.regime_sigma_[i]:.3g})")
+        for i in range(count)
+    }
+    for prefix, size in zip(["volatility", "era"], model._spec.sizes[1:], strict=True):
+        for i in range(size * (size > 1)):
+            lines[f"{prefix}_{i}"] = f"{prefix}_{i}", f"{prefix.title()} {i}"
     if regimes is None:
-        regimes = [0] if count == 2 else range(count)
+        regimes = {1: list(lines)[1:] or [0], 2: [0]}.get(count, range(count))
     chosen = list(regimes) if pd.api.types.is_list_like(regimes) else [regimes]
-    if not chosen or not all(is_integer(i) and 0 <= i < count for i in chosen):
-        raise ValueError(f"regimes must be numbers from 0 to {count - 1}; got {regimes!r}.")
-    return {f"regime_{i}": f"Regime {i}" for i in chosen}
+    if not 0 < len(chosen) <= len(lines) or not all(key in lines for key in chosen):
+        raise ValueError(
+            f"regimes must list some of {quote(list(lines))}. Periods to shade go in reference=."
+        )
+    return dict(lines[key] for key in chosen)
 
 
 def _spans(model: Any, reference: Data) -> list[pd.Index]:
     """The start of each reference spell and the end of its last period, as dates or positions."""
     rows, placement = model._sample.rows()
+    if isinstance(reference, tuple) and np.shape(reference) == (2,):
+        reference = [reference]
     if np.ndim(reference) == 2 and np.shape(reference)[1] == 2:
         pairs = np.asarray(reference, dtype=object)
         try:
@@ -140,12 +154,17 @@ def _spans(model: Any, reference: Data) -> list[pd.Index]:
             ]
         except (TypeError, ValueError):
             kind = "positions, as the sample has no dates" if rows.dates is None else "dates"
-            raise ValueError(f"The pairs in reference must be {kind}.") from None
+            raise ValueError(
+                f"reference has two columns, so it must hold pairs of {kind}. For a column of "
+                "0 and 1, make the dates its index."
+            ) from None
 
     table = read_table(reference, "reference")
     flags = np.nan_to_num(table.values[:, 0])
     if table.values.shape[1] > 1 or not np.isin(flags, [0, 1]).all():
         raise ValueError("reference must be one column of 0 and 1, or (first, last) pairs.")
+    if flags.all():
+        raise ValueError("reference is 1 in every row. Keep the rows that are 0 as well.")
     times = None if table.labels is None else parse_dates(table.labels, "reference")
     if times is None or rows.dates is None:
         if len(flags) != len(rows.values):

@@ -23,6 +23,7 @@ from tvpest.regimes._hierarchy import KEYS, Hierarchy
 from tvpest.regimes._pooled import fit_pooled
 from tvpest.regimes._quantiles import N_PATHS, sample_interval
 from tvpest.regimes._settings import Settings
+from tvpest.regimes._spells import list_spells
 
 #: The filter averages over this many draws of the population, and for each it follows this many
 #: dates on which the current regime may have begun.
@@ -138,10 +139,26 @@ class ChangePointRegression(SampledRegressor):
     @property
     def break_dates_(self) -> pd.Index:
         """The last row before each of them."""
-        before, (rows, periods) = self.breaks_ - 1, self._sample.fitted_rows()
-        return (self._sample.labels() if rows.dates is None else rows.dates)[
-            np.argsort(periods)[before]
-        ]
+        first = np.append(0, self.breaks_)
+        ends = list_spells(*self._sample.fitted_rows(), first)["end"]
+        return pd.Index(ends[:-1]).rename(None)
+
+    def spells(self) -> pd.DataFrame:
+        """The regimes between the most probable breaks, in the rows that `fit` saw.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per regime, oldest first: its ``start`` and ``end`` (the labels of its first
+            and last rows), ``length`` in periods, and the medians over it of the smoothed
+            coefficients and ``sigma``.
+        """
+        first = np.append(0, self.breaks_)
+        rows, periods = self._sample.fitted_rows()
+        path = self._smooth(self._design(rows, periods), self._initial_state())[np.sort(periods)]
+        medians = [np.median(part[:, :-2], axis=0) for part in np.split(path, first[1:])]
+        values = pd.DataFrame(medians, columns=self._path_names()[:-2])
+        return pd.concat([list_spells(rows, periods, first), values], axis=1)
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -155,7 +172,7 @@ class ChangePointRegression(SampledRegressor):
                 "The regressors fit y exactly (is y among them?), so the breaks mean nothing.",
                 IdentificationWarning,
             )
-        hierarchy = Hierarchy(pooled, roles.intercept, settings)
+        hierarchy = Hierarchy(pooled, roles.intercept, roles.coef_names, settings)
         records = self._sample_chains(hierarchy.start, hierarchy.width)
         self._set_posterior(*hierarchy.tabulate(records, roles.coef_names))
         self.prior_ = settings.used
@@ -233,20 +250,20 @@ class ChangePointRegression(SampledRegressor):
         return path
 
     def _report(self) -> Report:
-        shares = pd.Series(self.posterior_["n_breaks"].ravel()).value_counts(normalize=True)
-        likeliest = shares.head(4).sort_index()
-        dates = [show(date) for date in self.break_dates_]
+        counts = self.posterior_["n_breaks"].ravel().astype(int)
+        lower, upper = np.quantile(counts, [0.05, 0.95], method="nearest")
+        shares = np.bincount(counts) / len(counts)
+        dates = quote([show(date) for date in self.break_dates_]).replace("'", "")
         facts = {
-            "Number of breaks": ", ".join(
-                f"{n:.0f} ({share:.0%})" for n, share in likeliest.items()
-            ),
-            "Most probable set": f"after {quote(dates)}".replace("'", "") if dates else "no break",
+            "Number of breaks": f"most likely {shares.argmax()} ({shares.max():.0%}); "
+            f"90% interval {lower} to {upper}",
+            "Most probable set": f"after {dates}" if dates else "no break",
             **self._sampler_facts(),
         }
         notes = []
         if self.params_["break_probability"] > 0.1 and self.params_["n_breaks"] > 5:
             notes.append(
-                "Breaks this frequent may be standing in for persistence or outliers. Check that "
-                "they survive adding a lag of y as a regressor."
+                "Breaks this frequent may be standing in for persistence or outliers, since the "
+                "model's errors are independent and normal."
             )
         return Report(facts, [], notes)

@@ -92,7 +92,12 @@ def tabulate(draws: Draws, spec: Specification, coef_names: list[str]) -> Table:
     for lag in range(spec.ar_order):
         add(f"ar{lag + 1}", "coef", draws.ar[:, :, lag], spec.switching_ar)
     sigma = draws.sigma[:, :, 0] if spec.switching_scale else draws.sigma[:, 0]
-    add("sigma", "sigma", sigma, sigma.shape[1] > 1)
+    add(
+        "volatility_sigma" if spec.n_volatilities > 1 else "sigma",
+        "sigma",
+        sigma,
+        sigma.shape[1] > 1,
+    )
     for name in ("transition", "volatility_transition"):
         matrix = getattr(draws, name)
         size = matrix.shape[1]

@@ -26,7 +26,9 @@ def sum_up(columns: Floats, complete: Bools) -> Totals:
 class Hierarchy:
     """It works on `Pooled`'s residuals and standard columns, in their order."""
 
-    def __init__(self, pooled: Pooled, intercept: bool, settings: Settings) -> None:
+    def __init__(
+        self, pooled: Pooled, intercept: bool, names: list[str], settings: Settings
+    ) -> None:
         self.pooled, n_coef = pooled, len(pooled.order)
         #: Takes a row of `Design.X` to the standard columns.
         self.standardise = np.diag(pooled.signs / pooled.spreads)
@@ -37,7 +39,7 @@ class Hierarchy:
         check_size(len(pooled.complete) * (n_coef + 1) ** 2, f"A fit with {n_coef} coefficients")
         columns = np.column_stack([pooled.standard[:, pooled.order], pooled.residuals])
         self.totals = sum_up(columns, pooled.complete)
-        self.prior = self._read_prior(settings, intercept)
+        self.prior = self._read_prior(settings, intercept, names)
         self.width = 2 * n_coef + 4
         self._tally, self._lock = np.zeros(len(columns) + 1), threading.Lock()
 
@@ -78,17 +80,17 @@ class Hierarchy:
         names += ["sigma", "variance_shape", "break_probability", "n_breaks"]
         return names, np.vstack([mean, spread, sigma, 1 + np.exp(log_shape), chance, n_breaks])
 
-    def _read_prior(self, settings: Settings, intercept: bool) -> Prior:
+    def _read_prior(self, settings: Settings, intercept: bool, names: list[str]) -> Prior:
         pooled, order = self.pooled, self.pooled.order
         centre, widths = pooled.coef.copy(), pooled.coef_widths
         if intercept:
             centre[0], widths[0] = pooled.y_mean, 2 * pooled.y_spread
-        mean, sd = settings.normal("mean", centre, widths, (len(order),))
+        mean, sd = settings.normal("mean", centre, widths, names)
         units = pooled.spreads / pooled.scale
         # A break moves the level by about a standard deviation, and may leave a slope as it is.
         is_level = np.arange(len(order)) < intercept
         defaults = np.where(is_level, 2.0, 1.0), np.where(is_level, 2.0, 0.25)
-        spread = settings.positive("spread", defaults, (len(order),))
+        spread = settings.positive("spread", defaults, names)
         shape, rate = settings.gamma("typical_variance", 1.0, pooled.scale**-2)
         return Prior(
             chance=settings.gamma("break_probability", 1.0, 20.0),

@@ -21,6 +21,7 @@ from tvpest.regimes._prior import KEYS
 from tvpest.regimes._search import Search
 from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import MOST_VALUES, Specification, check_fits, usable_rows
+from tvpest.regimes._spells import list_spells
 from tvpest.regimes._switching_fit import SwitchingFit
 
 
@@ -79,7 +80,8 @@ class MarkovSwitchingRegression(SwitchingFit):
     ----------
     params_, std_errors_ : pandas.Series
         ``x[1]`` is regime 1's coefficient on ``x``, and a common one is plain ``x``. Likewise
-        ``ar1`` and ``sigma``. ``transition[i, j]`` is the chance of going from i to j.
+        ``ar1`` and ``sigma``. ``transition[i, j]`` is the chance of going from i to j. A
+        volatility chain has ``volatility_sigma[i]`` and ``volatility_transition[i, j]``.
     cov_params_ : pandas.DataFrame
     regime_intercept_, regime_coef_, regime_ar_, regime_sigma_ : numpy.ndarray
         A row per regime, in the era in which `fit` ended. Sigma is a standard deviation under
@@ -199,8 +201,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         check_is_fitted(self)
         check_flag("pointwise", pointwise)
         rows, placement = self._sample.rows()
-        order = np.argsort(placement.steps)
-        periods, design = placement.steps[order], self._design(rows, placement.steps)
+        periods, design = np.sort(placement.steps), self._design(rows, placement.steps)
         smoothed = self._smooth(design, self._initial_state())[periods, : self._spec.n_regimes]
         if pointwise:
             regimes = smoothed.argmax(axis=1)
@@ -208,17 +209,9 @@ class MarkovSwitchingRegression(SwitchingFit):
             regimes = self._predictor().best_regimes(design, self._initial_state())[periods]
         chances = smoothed[np.arange(len(periods)), regimes]
         first = np.flatnonzero(np.diff(regimes, prepend=-1))
-        last = np.append(first[1:], len(regimes)) - 1
-        labels = (self._sample.labels() if rows.dates is None else rows.dates)[order]
-        return pd.DataFrame(
-            {
-                "regime": regimes[first],
-                "start": labels[first],
-                "end": labels[last],
-                "length": periods[last] - periods[first] + 1,
-                "probability": np.add.reduceat(chances, first) / (last - first + 1),
-            }
-        )
+        spells = list_spells(rows, placement.steps, first)
+        spells.insert(0, "regime", regimes[first])
+        return spells.assign(probability=[part.mean() for part in np.split(chances, first[1:])])
 
     def simulate(
         self, steps: int, X: Data = None, *, resume: bool = False, random_state: Seed = None

@@ -40,6 +40,7 @@ def estimates_at(likelihood: Likelihood, point: Floats, coef_names: list[str]) -
     slopes, flat_slopes = np.hsplit(changes / _WIDTH, [moves.shape[1]])
 
     at_edge = (kinds == "chance") & (np.minimum(values, 1 - values) * likelihood.n_obs < 1e-3)
+    values = np.where(at_edge, values.round(), values)
     at_edge |= ~slopes.any(axis=1) & ~flat_slopes.any(axis=1)
     at_edge[kinds == "sigma"] = held[likelihood.scales]
     is_flat = np.linalg.norm(flat_slopes, axis=1) > 0.01 * np.linalg.norm(slopes, axis=1)
@@ -78,9 +79,8 @@ def bootstrap_regimes(
     ratios = run_tasks(replicate, seeds, n_jobs=n_jobs, verbose=verbose, label="Bootstrap")
     pvalue = (1 + sum(ratio >= statistic for ratio in ratios)) / (1 + n_boot)
     fewer = "one regime" if spec.n_regimes == 2 else f"{spec.n_regimes - 1} regimes"
-    return TestResult(
-        statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", "Regimes (bootstrap LR)"
-    )
+    name = f"Regimes (LR, {n_boot} bootstrap samples)"
+    return TestResult(statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", name)
 
 
 def _ratio(design: Design, spec: Specification, search: Search) -> tuple[float, Predictor]:

@@ -69,7 +69,9 @@ def run_pilot(design: Design, spec: Specification) -> Pilot:
     return Pilot(pooled, float(np.exp(log_variances[path].mean())), least_ratio, traits, collapses)
 
 
-def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int | str | None:
+def choose_order(
+    settings: Settings, pilot: Pilot, n_regimes: int, coef_names: list[str]
+) -> int | str | None:
     """What the sampler keeps in order across regimes, so that their labels cannot swap.
 
     The mean, unless something else separates them better: returns have regimes with clearly
@@ -80,7 +82,9 @@ def choose_order(settings: Settings, pilot: Pilot, coef_names: list[str]) -> int
         return None
     named = {f"coef[{coef_names[key]}]" if isinstance(key, int) else key: key for key in traits}
     best = max(named, key=lambda name: traits[named[name]].separation)
+    # Whoever tells the regimes apart in a prior has the usual numbering in mind.
     is_about_means = "gap" in settings.given or settings.given.get("narrowing") is True
+    is_about_means |= np.ptp(settings.positive("transition", (1, 1), n_regimes), axis=1).any()
     if "mean" in traits and (is_about_means or traits["mean"].separation > _CLEAR):
         best = "mean"
     name = settings.value("order_by", best)

@@ -38,14 +38,19 @@ SHAPE_KEYS = ("df", "concentration", "component_spread")
 
 
 def build_model(
-    design: Design, spec: Specification, settings: Settings, pilot: Pilot, order: int | str | None
+    design: Design,
+    spec: Specification,
+    names: list[str],
+    settings: Settings,
+    pilot: Pilot,
+    order: int | str | None,
 ) -> Model:
     filled, n_lags = design.zero_filled(), spec.ar_order
     series = Series(
         filled.y, np.ascontiguousarray(filled.X.T), usable_rows(design.observed, n_lags)
     )
     n_ar = n_lags * (spec.n_regimes if spec.switching_ar else 1)
-    ar = settings.normal("ar", 0.0, 0.5, (n_lags,)) if n_lags else [np.zeros(0)] * 2
+    ar = settings.normal("ar", 0.0, 0.5, n_lags) if n_lags else [np.zeros(0)] * 2
     counts = (
         _transition_counts(settings, "transition", spec.n_regimes),
         _transition_counts(settings, "volatility_transition", spec.n_volatilities),
@@ -61,7 +66,7 @@ def build_model(
         ),
         counts=counts,
         most_leaving=1 - settings.number("min_stay", 0.5, least=0, below=1),
-        means=_means(spec, settings, pilot.pooled, order),
+        means=_means(spec, names, settings, pilot.pooled, order),
         lags=Lags(spec.ar_slots, np.resize(ar[0], n_ar), np.resize(ar[1], n_ar), order == "ar"),
         scales=_scales(spec, settings, pilot, order),
         shape=_shape(spec, settings),
@@ -71,14 +76,19 @@ def build_model(
 def _transition_counts(settings: Settings, key: str, n_states: int) -> Floats:
     if n_states == 1:
         return np.ones((1, 1))
-    stay, leave = settings.positive(key, (9.0, 1.0), (n_states,))
+    stay, leave = settings.positive(key, (9.0, 1.0), n_states)
+    if n_states == 2 and np.allclose([stay.sum(), leave.sum()], 1) and np.ptp(stay):
+        raise ValueError(
+            f"prior[{key!r}] looks like a transition matrix. It takes a pair of beta parameters, "
+            "for staying and for leaving: (9, 1) makes the chance of staying 0.9 on average."
+        )
     return np.where(np.eye(n_states, dtype=bool), stay[:, None], leave[:, None] / (n_states - 1))
 
 
 def _era_counts(settings: Settings, n_breaks: int, n_periods: int) -> Floats:
     if not n_breaks:
         return np.ones((1, 1))
-    stay, leave = settings.positive("era_transition", (n_periods / (n_breaks + 1), 1), (n_breaks,))
+    stay, leave = settings.positive("era_transition", (n_periods / (n_breaks + 1), 1), n_breaks)
     return np.diag(np.append(stay, 1.0)) + np.diag(leave, 1)
 
 
@@ -134,7 +144,11 @@ class _Terms:
 
 
 def _means(
-    spec: Specification, settings: Settings, pooled: Pooled, order: int | str | None
+    spec: Specification,
+    names: list[str],
+    settings: Settings,
+    pooled: Pooled,
+    order: int | str | None,
 ) -> Means:
     n_regimes, _, n_eras = spec.sizes
     terms = _Terms(n_eras * n_regimes * spec.n_coef)
@@ -142,7 +156,7 @@ def _means(
 
     if slopes := [i for i in pooled.order if i >= spec.intercept]:
         given, widths = slice(int(spec.intercept), None), pooled.coef_widths
-        mean, sd = settings.normal("coef", pooled.coef[given], widths[given], (len(slopes),))
+        mean, sd = settings.normal("coef", pooled.coef[given], widths[given], names[given])
     for i in slopes:
         copies = np.ones(n_regimes if i in spec.switching else 1)
         own = terms.new(mean[i - spec.intercept] * copies, sd[i - spec.intercept] * pooled.signs[i])
@@ -171,12 +185,12 @@ def _levels(
     top = np.tile(terms.new(*settings.normal("mean", pooled.y_mean, 2 * spread)), (n_breaks + 1, 1))
     gaps = np.zeros((n_breaks + 1, spec.n_regimes - 1, terms.size))
     if n_gaps:
-        gaps += terms.new(*settings.normal("gap", spread * ordered, spread, (n_gaps,)))
+        gaps += terms.new(*settings.normal("gap", spread * ordered, spread, n_gaps))
     narrowing = False
     if n_breaks:
-        top[1:] += terms.new(*settings.normal("mean_shift", 0.0, spread / 2, (n_breaks,)))
+        top[1:] += terms.new(*settings.normal("mean_shift", 0.0, spread / 2, n_breaks))
         if n_gaps:
-            mean, sd = settings.normal("gap_shift", 0.0, spread / 2, (n_breaks,))
+            mean, sd = settings.normal("gap_shift", 0.0, spread / 2, n_breaks)
             gaps[1:] += terms.new(np.outer(mean, np.ones(n_gaps)), sd[:, None])
         check_flag("prior['narrowing']", narrowing := settings.value("narrowing", False))
 

@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tvpest._checks import is_number, quote
 from tvpest._typing import Floats
+
+#: How many values a prior is for, or their names; None is a single one.
+Each = int | list[str] | None
 
 
 class Settings:
@@ -35,29 +39,38 @@ class Settings:
             )
         return float(value)
 
-    def normal(self, key: str, mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> list[Floats]:
-        return self._pair(key, (mean, sd), shape, "a mean and a positive standard deviation", 1)
+    def normal(self, key: str, mean: Any, sd: Any, each: Each = None) -> list[Floats]:
+        return self._pair(key, (mean, sd), each, "a mean and a positive standard deviation", 1)
 
-    def positive(self, key: str, default: tuple, shape: tuple[int, ...] = ()) -> list[Floats]:
-        return self._pair(key, default, shape, "two positive numbers", 0)
+    def positive(self, key: str, default: tuple, each: Each = None) -> list[Floats]:
+        return self._pair(key, default, each, "two positive numbers", 0)
 
     def gamma(self, key: str, shape: float, other: float) -> tuple[float, float]:
         """Of a gamma, inverse gamma or beta distribution."""
         first, second = self.positive(key, (shape, other))
         return float(first), float(second)
 
-    def _pair(
-        self, key: str, default: tuple, shape: tuple[int, ...], what: str, n_signed: int
-    ) -> list[Floats]:
+    def _pair(self, key: str, default: tuple, each: Each, what: str, n_signed: int) -> list[Floats]:
         value = self.given.get(key, default)
         try:
-            first, second = (np.broadcast_to(np.asarray(part, float), shape) for part in value)
-            pair = [first.copy(), second.copy()]
-            is_valid = bool(np.isfinite(pair).all() and (np.array(pair[n_signed:]) > 0).all())
+            first, second = (_spread_out(part, each) for part in value)
+            is_valid = bool(np.isfinite([first, second]).all())
+            is_valid &= bool(np.min([first, second][n_signed:]) > 0)
         except (TypeError, ValueError):
             is_valid = False
         if not is_valid:
-            each = f", each alone or in an array of shape {shape}" if shape else ""
-            raise ValueError(f"prior[{key!r}] must be {what}{each}; got {value!r}.")
-        self.used[key] = (pair[0].tolist(), pair[1].tolist())
-        return pair
+            if each is not None:
+                listed = f"{each} values" if isinstance(each, int) else f"values for {quote(each)}"
+                what += f", either of which may list {listed}"
+            raise ValueError(f"prior[{key!r}] must be {what}; got {value!r}.")
+        self.used[key] = (first.tolist(), second.tolist())
+        return [first, second]
+
+
+def _spread_out(part: Any, each: Each) -> Floats:
+    if isinstance(each, list) and isinstance(part, Mapping | pd.Series):
+        if set(part.keys()) != set(each):
+            raise ValueError
+        part = [part[name] for name in each]
+    shape = () if each is None else (each if isinstance(each, int) else len(each),)
+    return np.broadcast_to(np.asarray(part, float), shape).copy()

@@ -53,7 +53,7 @@ class SwitchingFit(SampledRegressor):
 
     def _maximise(self, design: Design, previous: Self | None) -> None:
         likelihood, names = Likelihood(design, self._spec), self._roles.coef_names
-        self._check_sample(likelihood.size, likelihood.pooled.is_exact)
+        self._check_sample(design, likelihood.size, likelihood.pooled.is_exact)
         peaks: list[Peak] = []
         if previous is not None and previous.method_ == "ml" and previous._spec == self._spec:
             peaks = resume_search(likelihood, previous._draws, self._search)
@@ -73,6 +73,12 @@ class SwitchingFit(SampledRegressor):
                 "try a smaller model.",
                 ConvergenceWarning,
             )
+        if self._spec.ar_order and (root := self._largest_root()) >= 1:
+            self._warn(
+                f"The autoregression is not stationary (it has a root of {root:.4f}), so the "
+                "regimes have no means and forecasts run away. Model the changes in y instead.",
+                IdentificationWarning,
+            )
         self._warn_of_collapse(peaks)
         if at_edge:
             self._warn_of_edge(at_edge)
@@ -82,6 +88,11 @@ class SwitchingFit(SampledRegressor):
                 "error. Two states may be alike, or one unused: try fewer.",
                 IdentificationWarning,
             )
+
+    def _largest_root(self) -> float:
+        """A geometric mean over regimes, since a brief explosive one does no lasting harm."""
+        roots = [np.abs(np.roots([1, *-ar])).max() for ar in self.regime_ar_]
+        return float(np.prod(roots**self.stationary_probabilities_))
 
     def _warn_of_collapse(self, peaks: list[Peak]) -> None:
         highest = max((peak.log_likelihood for peak in peaks if peak.collapsed), default=-np.inf)
@@ -103,11 +114,15 @@ class SwitchingFit(SampledRegressor):
         n_kept = min(self.n_chains * self.n_draws, MOST_DRAWS)
         check_size(n_kept * spec.count_states(), f"Filtering with {n_kept} draws")
         pilot = run_pilot(design, spec)
-        order = choose_order(settings, pilot, coef_names)
+        order = choose_order(settings, pilot, spec.n_regimes, coef_names)
         gibbs = Gibbs(
-            build_model(design, spec, settings, pilot, order), spec, pilot, order, self.n_burn
+            build_model(design, spec, coef_names, settings, pilot, order),
+            spec,
+            pilot,
+            order,
+            self.n_burn,
         )
-        self._check_sample(0, pilot.pooled.is_exact)
+        self._check_sample(design, 0, pilot.pooled.is_exact)
         if unused := [key for key in settings.given if key not in (*settings.used, *SHAPE_KEYS)]:
             self._warn(
                 f"The prior's {quote(unused)} had no effect, since this model has no such "
@@ -137,7 +152,17 @@ class SwitchingFit(SampledRegressor):
                 BoundaryWarning,
             )
 
-    def _check_sample(self, n_params: int, is_exact: bool) -> None:
+    def _check_sample(self, design: Design, n_params: int, is_exact: bool) -> None:
+        spec, X = self._spec, design.X[design.observed]
+        n_unusual = {
+            i: np.count_nonzero(X[:, i] != np.median(X[:, i])) for i in spec.switching_slopes
+        }
+        if rare := [self._roles.coef_names[i] for i, n in n_unusual.items() if n <= spec.n_regimes]:
+            self._warn(
+                f"{quote(rare)} differ from their usual value in too few rows to have a "
+                "coefficient in each regime. Leave them out of time_varying.",
+                IdentificationWarning,
+            )
         if is_exact:
             cause = "The regressors fit y exactly (is y among them?)"
         elif self.n_obs_ <= n_params:
@@ -171,6 +196,8 @@ class SwitchingFit(SampledRegressor):
             "Switching": ", ".join(switching) or "nothing",
             "Errors": errors[spec.distribution],
         }
+        if spec.n_volatilities > 1:
+            facts["Volatility"] = f"a chain of its own, with {spec.n_volatilities} states"
         if spec.n_regimes > 1:
             facts["Expected durations"] = ", ".join(f"{x:.3g}" for x in self.expected_durations_)
             facts["Long-run shares"] = ", ".join(f"{x:.3f}" for x in self.stationary_probabilities_)
