@@ -115,13 +115,8 @@ class SwitchingFit(SampledRegressor):
         check_size(n_kept * spec.count_states(), f"Filtering with {n_kept} draws")
         pilot = run_pilot(design, spec)
         order = choose_order(settings, pilot, spec.n_regimes, coef_names)
-        gibbs = Gibbs(
-            build_model(design, spec, coef_names, settings, pilot, order),
-            spec,
-            pilot,
-            order,
-            self.n_burn,
-        )
+        model = build_model(design, spec, coef_names, settings, pilot, order)
+        gibbs = Gibbs(model, spec, pilot, order, self.n_burn)
         self._check_sample(design, 0, pilot.pooled.is_exact)
         if unused := [key for key in settings.given if key not in (*settings.used, *SHAPE_KEYS)]:
             self._warn(
