@@ -51,10 +51,10 @@ HWU = {
 
 
 def against_peer(name, count):
-    (X, y, _), model, best = peers.MODELS[name], peers.ours(name), -np.inf
-    peer = peers.theirs(model, X, y)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        (X, y, _), model, best = peers.MODELS[name], peers.ours(name), -np.inf
+        peer = peers.theirs(model, X, y)
         default = peer.fit().llf
         for seed in range(count):
             # Its own search draws starts from this range, around its default start.
