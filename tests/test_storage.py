@@ -37,6 +37,7 @@ def results(model):
         found["smoothed"] = model.smooth()
     if hasattr(model, "spells"):
         found["spells"] = model.spells()["length"]
+    if hasattr(model, "error_density"):
         found["errors"] = model.error_density([-1, 2])
     if hasattr(model, "breaks_"):
         found["breaks"] = model.breaks_
