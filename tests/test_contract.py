@@ -211,7 +211,8 @@ def test_update_in_pieces_equals_one_pass(fitted):
         fitted.update(X_NEW[-2:], Y_NEW[-2:])
 
 
-def test_only_fit_and_update_change_an_estimator(fitted):
+def test_only_fit_and_update_change_an_estimator(model):
+    fitted = model.fit(X, y)  # not a deep copy, whose pandas caches would fill on first use
     before = pickle.dumps(fitted)
     for method in (fitted.filter, fitted.score, fitted.predict_one_step, fitted.log_density):
         method(X_NEW, Y_NEW)
