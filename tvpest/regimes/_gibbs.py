@@ -103,11 +103,7 @@ class Gibbs:
         )
         means, n_atoms, n_periods = model.means, mixture.shape[1], len(model.series.y)
         margins = 0.1 * np.linalg.norm(means.limits, axis=1)
-        free = np.zeros(means.limits.shape[1])
-        if (means.slack < margins).any():
-            free = np.linalg.lstsq(means.limits, np.maximum(margins - means.slack, 0), rcond=None)[
-                0
-            ]
+        free = np.linalg.lstsq(means.limits, np.maximum(margins - means.slack, 0), rcond=None)[0]
         coef[:] = means.offset + means.basis @ free
         ar[:, :1] = 0.01 * model.lags.ordered * np.arange(len(ar))[:, None]
         scale[:] = np.sqrt(self.pilot.variance) * 1.5**model.scales.slots

@@ -145,7 +145,9 @@ class Predictor:
         Otherwise it has one per path of the states, and is simulated with a fixed seed.
         """
         n_rows, n_lags = len(design.y), self.spec.ar_order
-        n_exact = 0 if self.n_sets > 1 else int(len(state["y"]) == n_lags) if n_lags else n_rows
+        n_exact = 0
+        if self.n_sets == 1 and len(state["y"]) == n_lags:  # the anchor is the sample's end
+            n_exact = 1 if n_lags else n_rows
         bounds = np.empty((2, n_rows))
         if n_exact < n_rows:
             blocks = self._paths(design, state, N_PATHS, _BLOCK, np.random.default_rng(0))
@@ -174,11 +176,8 @@ class Predictor:
         self, design: Design, state: State, n_paths: int, block: int, rng: np.random.Generator
     ) -> Iterator[tuple[Floats, Ints]]:
         """What `simulate_paths` gives, a block of periods at a time, from the state's anchor."""
-        series, n_lags, history = (
-            self._series(design, state),
-            self.spec.ar_order,
-            self.states.history,
-        )
+        series = self._series(design, state)
+        n_lags, history = self.spec.ar_order, self.states.history
         chances = np.exp(state["log_chances"]).ravel().cumsum()
         drawn = chances.searchsorted((np.arange(n_paths) + rng.random()) / n_paths * chances[-1])
         sets, states = np.divmod(drawn, len(history))
@@ -203,7 +202,7 @@ class Predictor:
             yield np.hstack([y for y, _ in results]), results[0][1]
 
     def _series(self, design: Design, state: State) -> Series:
-        y = np.append(state["y"], np.where(np.isnan(design.X).any(axis=1), np.nan, design.y))
+        y = np.append(state["y"], np.where(design.observed, design.y, np.nan))
         X = np.ascontiguousarray(np.hstack([state["X"], design.X.T]))
         return Series(y, X, usable_rows(~np.isnan(y), self.spec.ar_order))
 

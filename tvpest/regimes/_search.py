@@ -74,12 +74,8 @@ def _polish(likelihood: Likelihood, point: Floats, n_iter: int, max_iter: int) -
     for _ in range(4):
         optimum = minimize(likelihood.objective, point, likelihood.box(least), max_iter)
         point, n_iter = optimum.point, n_iter + optimum.n_iter
-        log_scales, used, least = (
-            point[likelihood.scales],
-            least,
-            likelihood.least_log_scales(point),
-        )
-        binding: Bools = log_scales <= np.maximum(used, least)
+        used, least = least, likelihood.least_log_scales(point)
+        binding: Bools = point[likelihood.scales] <= np.maximum(used, least)
         if (np.abs(used - least)[binding] < 1e-3).all():
             break
     point = likelihood.in_order(point)
