@@ -5,7 +5,8 @@ import pandas as pd
 
 from tests.helpers import assert_close
 from tvpest import GaMMRegressor
-from tvpest._base.regressor import FilterPass, FilterRegressor
+from tvpest._base.filtering import FilterPass
+from tvpest._base.regressor import FilterRegressor
 
 
 class LastValue(FilterRegressor):

@@ -1,7 +1,7 @@
 """Predicting, forecasting, scoring and updating, on top of one filter."""
 
-from abc import ABCMeta, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -9,41 +9,28 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from tvpest._base.estimator import Estimator
-from tvpest._checks import check_flag, check_level, check_size, check_steps, warn
+from tvpest._base.filtering import Filtering, structural
+from tvpest._checks import check_flag, check_level, warn
 from tvpest._data.calendar import infer_calendar
 from tvpest._data.cells import check_unique
-from tvpest._data.columns import Roles, assign_roles
+from tvpest._data.columns import assign_roles, idle_roles
 from tvpest._data.dates import show
 from tvpest._data.design import Design, check_estimable
-from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
+from tvpest._data.rows import read_fit_rows
 from tvpest._data.sample import Placement, Sample, first_steps, spread
-from tvpest._storage import stored
-from tvpest._typing import Data, Floats, Ints, State
-from tvpest.exceptions import DataWarning, LookAheadWarning
+from tvpest._typing import Data, Floats
+from tvpest.exceptions import DataWarning
 
 
-class FilterPass(NamedTuple):
-    """A filter's output, with one row per period."""
-
-    path: Floats  #: what ``filter`` shows
-    coef: Floats  #: the coefficients of `Design.X`, predicted from earlier periods
-    control: Floats  #: what the first-stage residuals add to the prediction
-    log_density: Floats
-    state: State  #: after the last period
-    lagged: Floats | None = None  #: what an autoregression adds; NaN until it has its lags
-
-
-class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
+class FilterRegressor(RegressorMixin, Filtering):
     """A regression that is a fit and a filter, and inherits the rest.
 
-    A subclass writes the abstract methods, and `_smooth` if it has a smoother. They see a
-    `Design`: plain arrays with one row per period, oldest first. It may have the arguments
-    ``endog``, ``instruments`` and ``fit_intercept``, which are applied here.
+    A subclass writes the abstract methods here and in `Filtering`, and `_smooth` if it has a
+    smoother. They see a `Design`: plain arrays with one row per period, oldest first. It may have
+    the arguments ``endog``, ``instruments`` and ``fit_intercept``,
+    which are applied here.
     """
 
-    _roles = stored(Roles)
-    _state: State
     _needs_coefficients: ClassVar[bool] = True
 
     __metadata_request__fit: ClassVar[dict] = {"Z": True}
@@ -61,19 +48,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         """
 
     @abstractmethod
-    def _initial_state(self) -> State:
-        """The state before any row."""
-
-    @abstractmethod
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        """Run from `state`, without changing it. Incomplete rows bring no update."""
-
-    @abstractmethod
     def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
         """Lower and upper bounds for the periods that follow the sample."""
-
-    def _path_names(self) -> list[str]:
-        return self._roles.coef_names
 
     def fit(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
         """Estimate the model.
@@ -99,13 +75,16 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         if Z is not None and "instruments" not in settings:
             raise ValueError(f"{type(self).__name__} takes no instruments, so Z must be None.")
         inputs, rows = read_fit_rows(X, y, Z, type(self).__name__)
-        roles = assign_roles(
-            inputs.X,
-            inputs.Z,
-            endog=settings.get("endog"),
-            instruments=settings.get("instruments"),
-            intercept=bool(intercept),
-        )
+        if self._ignores_X:
+            roles = idle_roles(inputs.X)
+        else:
+            roles = assign_roles(
+                inputs.X,
+                inputs.Z,
+                endog=settings.get("endog"),
+                instruments=settings.get("instruments"),
+                intercept=bool(intercept),
+            )
         if self._needs_coefficients and not roles.coef_names:
             raise ValueError(
                 "There is nothing to estimate: no regressors, and fit_intercept=False."
@@ -274,8 +253,8 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
             NaN, with a warning, where a regressor or an instrument is missing.
         """
         rows, placement, design, result = self._run(X, y, Z)
-        predictions = (_structural(design.X, result) + result.control)[placement.steps]
-        _warn_of_gaps(predictions, rows, result, instruments=bool(design.endog))
+        predictions = (structural(design.X, result) + result.control)[placement.steps]
+        self._warn_of_gaps(predictions, rows, result, instruments=bool(design.endog))
         return predictions
 
     def log_density(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
@@ -316,7 +295,7 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         if sample_weight is not None:
             raise ValueError("sample_weight must be None: rows are periods, and count equally.")
         _, _, design, result = self._run(X, y, Z, scoring=True)
-        errors = design.y - _structural(design.X, result) - result.control
+        errors = design.y - structural(design.X, result) - result.control
         errors = errors[design.observed & ~np.isnan(errors)]
         if not errors.size:
             warn("Every row has a missing value, so the score is set to 0.", DataWarning)
@@ -338,134 +317,3 @@ class FilterRegressor(RegressorMixin, Estimator, metaclass=ABCMeta):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def _read(self, X: Data, y: Data = None, Z: Data = None, *, outcomes: bool = True) -> Rows:
-        check_is_fitted(self)
-        return read_new_rows(X, y, Z, self._roles, self._check_features, outcomes=outcomes)
-
-    def _place(self, rows: Rows, resume: bool | str = "auto") -> Placement:
-        placement = self._sample.place(rows, resume)
-        if resume == "auto" and placement.resumes and self._sample.repeats(rows):
-            warn(
-                "These rows repeat rows of the sample, but have no dates, so they are taken as "
-                "the periods after it. Date the rows, or pass the whole sample.",
-                DataWarning,
-            )
-        return placement
-
-    def _check_steps(self, steps: int) -> None:
-        check_is_fitted(self)
-        check_steps(steps)
-        check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
-
-    def _future_rows(self, steps: int, X: Data, resume: bool = True) -> tuple[Rows, Ints]:
-        """The rows to forecast, and how many periods lie between the sample and each.
-
-        Rows that do not `resume` the sample are counted from their own first.
-        """
-        roles, sample = self._roles, self._sample
-        if X is None:
-            if roles.regressors:
-                raise ValueError(
-                    f"The model has regressors: pass X with their values in the {steps} periods."
-                )
-            return Rows(np.empty((steps, len(roles.names))), None, None, None), np.arange(steps)
-        rows = self._read(X, outcomes=False)
-        if len(rows.values) != steps:
-            raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")
-        if not resume:
-            return rows, sample.place(rows, False).steps
-        by_date = rows.dates is not None and sample.is_dated
-        placement = sample.place(rows, "auto" if by_date or sample.reordered else True)
-        if not placement.resumes:
-            raise ValueError(
-                f"X must be dated after the sample, which ends at {show(sample.last_date)}. "
-                "For rows within it, use predict."
-            )
-        return rows, placement.steps
-
-    def _design(self, rows: Rows, steps: np.ndarray) -> Design:
-        y = np.full(len(steps), np.nan) if rows.y is None else rows.y
-        return self._roles.design(spread(rows.values, steps), spread(y, steps))
-
-    def _blank(self, n_periods: int) -> Design:
-        """Periods of which nothing is known."""
-        values = np.full((n_periods, len(self._roles.names)), np.nan)
-        return self._roles.design(values, np.full(n_periods, np.nan))
-
-    def _start(self, placement: Placement) -> State:
-        return self._state if placement.resumes else self._initial_state()
-
-    def _checked_filter(self, design: Design, state: State) -> FilterPass:
-        with np.errstate(over="ignore", invalid="ignore"):
-            result = self._filter(design, state)
-        if not (np.abs(result.coef) < 1e150).all():
-            raise ValueError(
-                "The filter diverges on these rows. Are they in the units of the training data?"
-            )
-        return result
-
-    def _run(
-        self, X: Data, y: Data, Z: Data, resume: bool | str = "auto", *, scoring: bool = False
-    ) -> tuple[Rows, Placement, Design, FilterPass]:
-        rows = self._read(X, y, Z)
-        placement = self._place(rows, resume)
-        if scoring and not placement.resumes and not placement.is_sample:
-            warn(
-                "These rows do not come after the training rows, as happens under KFold, so "
-                "this is no test of forecasts. Sort oldest first and use TimeSeriesSplit.",
-                LookAheadWarning,
-            )
-        design = self._design(rows, placement.steps)
-        return rows, placement, design, self._checked_filter(design, self._start(placement))
-
-    def _predict(self, rows: Rows, placement: Placement) -> Floats:
-        sample = self._sample
-        given, steps = rows._replace(y=None), placement.steps
-        if not placement.resumes:
-            # The coefficients are those that the sample's own outcomes led to.
-            steps = np.maximum(sample.periods_of(rows, placement), 0)
-            given, all_steps = sample.rows_through(given, steps)
-        else:
-            all_steps = steps
-        result = self._checked_filter(self._design(given, all_steps), self._start(placement))
-        regressors = self._roles.design(rows.values, np.zeros(len(steps))).X
-        predictions = _structural(regressors, result, steps)
-        _warn_of_gaps(predictions, rows, result, instruments=False)
-        return predictions
-
-    def _absorb(self, rows: Rows, steps: np.ndarray, design: Design, state: State) -> int:
-        """Filter the rows and add them to the sample, or fail and change nothing.
-
-        Returns how many of them moved the filter.
-        """
-        roles = self._roles
-        result = self._checked_filter(design, state)
-        coef = self._checked_filter(self._blank(1), result.state).coef[0]
-        fitted = _structural(design.X, result)
-        sample = self._sample.extended(rows, steps, path=result.path[steps], fitted=fitted[steps])
-        self._sample, self._state = sample, result.state
-        self.intercept_ = float(coef[0]) if roles.intercept else 0.0
-        self.coef_ = coef[int(roles.intercept) :].copy()
-        return int(np.count_nonzero(design.observed & ~np.isnan(result.log_density)))
-
-    def _frame(self, path: Floats, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(path, index=index, columns=self._path_names())
-
-
-def _structural(X: Floats, result: FilterPass, steps: Ints | slice = slice(None)) -> Floats:
-    predictions = np.einsum("ij,ij->i", X, result.coef[steps])
-    return predictions if result.lagged is None else predictions + result.lagged[steps]
-
-
-def _warn_of_gaps(predictions: Floats, rows: Rows, result: FilterPass, instruments: bool) -> None:
-    gaps = np.flatnonzero(np.isnan(predictions))
-    if gaps.size:
-        cause = "a regressor" + " or an instrument" * instruments
-        cause += " or a lag of y" * (result.lagged is not None)
-        first = gaps[0] if rows.labels is None else show(rows.labels[gaps[0]])
-        warn(
-            f"{gaps.size} of {len(predictions)} predictions are NaN because {cause} is missing "
-            f"(first at row {first}).",
-            DataWarning,
-        )

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tvpest._base.estimator import Report
-from tvpest._base.regressor import FilterPass, FilterRegressor
+from tvpest._base.filtering import FilterPass
+from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_flag, check_integer, quote
 from tvpest._data.design import Design
 from tvpest._inference import student

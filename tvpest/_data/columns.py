@@ -47,12 +47,13 @@ class Roles(NamedTuple):
 
     def design(self, values: Floats, y: Floats) -> Design:
         ones = np.ones((len(y), int(self.intercept)))
+        used = self.regressors + self.instruments
         return Design(
             y=y,
             X=np.ascontiguousarray(np.hstack([ones, values[:, self.regressors]])),
             Z=np.ascontiguousarray(np.hstack([ones, values[:, self._exogenous]])),
             endog=[self.intercept + self.regressors.index(i) for i in self.endog],
-            observed=~(np.isnan(y) | np.isnan(values).any(axis=1)),
+            observed=~(np.isnan(y) | np.isnan(values[:, used]).any(axis=1)),
         )
 
     def select(self, argument: str, spec: ColumnSpec) -> list[int]:
@@ -97,6 +98,12 @@ def assign_roles(
             f"regressor(s) {quote(roles.endog_names)}, and each needs one. {COLUMN_ROUTE}"
         )
     return roles
+
+
+def idle_roles(X: Table | None) -> Roles:
+    """For a model of y alone, in which no column has a part."""
+    names = _names(X, "x")
+    return Roles(names, len(names), regressors=[], endog=[], instruments=[], intercept=True)
 
 
 def _names(table: Table | None, prefix: str) -> list[str]:

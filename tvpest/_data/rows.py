@@ -52,9 +52,19 @@ def read_new_rows(
     check_features: Callable[[Table], None],
     *,
     outcomes: bool,
+    ignores_X: bool,
 ) -> Rows:
-    """Rows for a fitted estimator. Without `outcomes`, only the regressors are required."""
-    inputs = _read_inputs(X, y, Z, lone_series=roles.n_features == 0)
+    """Rows for a fitted estimator. Without `outcomes`, only the regressors are required.
+
+    An estimator that `ignores_X` may be given one or not, whichever its fit was.
+    """
+    inputs = _read_inputs(X, y, Z, lone_series=roles.n_features == 0 or (ignores_X and outcomes))
+    if ignores_X and inputs.X is not None and not roles.n_features:
+        inputs = inputs._replace(X=inputs.X._replace(values=inputs.X.values[:, :0], names=None))
+    if ignores_X and inputs.X is None and inputs.y is not None:
+        _check_instruments(inputs.Z, [])
+        rows = _join(inputs)
+        return rows._replace(values=np.full((len(rows.values), roles.n_features), np.nan))
     if inputs.X is None and roles.n_features:
         raise ValueError(f"X is required: the model was fitted with {roles.n_features} columns.")
     if inputs.X is not None:
@@ -92,7 +102,7 @@ def _pad_instruments(X: Table, roles: Roles) -> Table:
     names = roles.names[: roles.n_features]
     if X.names is None or X.names == names:
         return X
-    kept = [i for i, name in enumerate(names) if i in roles.regressors or name in X.names]
+    kept = [i for i, name in enumerate(names) if i not in roles.instruments or name in X.names]
     if len(kept) == len(names) or {names[i] for i in kept} != set(X.names):
         return X
     if [names[i] for i in kept] != X.names:

@@ -55,7 +55,7 @@ class Forecaster:
             final.update(None if history.X is None else self._inputs(rows), history.y.iloc[rows])
             self.seen = origin
         if history.X is None:
-            return final.forecast(n_steps)["mean"].to_numpy()
+            return final._expected(n_steps)  # forecast would also work out intervals
 
         forecasts = np.full(n_steps, np.nan)
         stop = int(np.searchsorted(history.periods, history.periods[origin] + n_steps, "right"))

@@ -120,7 +120,8 @@ def rolling_forecast(
         raise ValueError(f"start={start!r} is the last row, so X has no later row to forecast.")
     n_steps = max(ahead)
     check_size(4 * len(origins) * n_steps, f"A horizon of {n_steps}")
-    if X is not None and n_steps > 1 and not conditional:
+    reads_X = X is not None and not getattr(unwrap(estimator).final, "_ignores_X", False)
+    if reads_X and n_steps > 1 and not conditional:
         warn(
             "Forecasts past horizon 1 are given the actual values of X in later periods, so a lag "
             "of y there leaks the outcome. Pass conditional=True if that is intended.",

@@ -8,11 +8,13 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.regressor import FilterPass
+from tvpest._base.filtering import FilterPass
 from tvpest._base.sampled import SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.dates import show
 from tvpest._data.design import Design
+from tvpest._inference.priors import Settings
+from tvpest._inference.quantiles import N_PATHS, pick_evenly, sample_interval
 from tvpest._kernels import change_point
 from tvpest._kernels.change_point import COEF, RATE, SHAPE, WEIGHT, Pass, Population
 from tvpest._kernels.change_point_gibbs import to_population
@@ -21,8 +23,6 @@ from tvpest._typing import Floats, Ints, Seed, State
 from tvpest.exceptions import IdentificationWarning
 from tvpest.regimes._hierarchy import KEYS, Hierarchy
 from tvpest.regimes._pooled import fit_pooled
-from tvpest.regimes._quantiles import N_PATHS, sample_interval
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._spells import list_spells
 
 #: The filter averages over this many draws of the population, and for each it follows this many
@@ -211,8 +211,7 @@ class ChangePointRegression(SampledRegressor):
         fit, rng, n_coef = self._fit, np.random.default_rng(0), design.X.shape[1]
         draw, rank = np.nonzero(self._state["guesses"][:, :, WEIGHT])
         guesses = self._state["guesses"][draw, rank]
-        weights = guesses[:, WEIGHT].cumsum()
-        current = weights.searchsorted((np.arange(N_PATHS) + 0.5) / N_PATHS * weights[-1])
+        current = pick_evenly(guesses[:, WEIGHT], N_PATHS)
         draw = draw[current]
         paths = np.array([current, len(guesses) + draw])
         guesses = np.vstack([guesses, *map(change_point.fresh_guess, self._populations())])

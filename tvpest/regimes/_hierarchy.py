@@ -6,10 +6,10 @@ import numpy as np
 
 from tvpest._base.sampled import Sweeper
 from tvpest._checks import check_size
+from tvpest._inference.priors import Settings
 from tvpest._kernels.change_point_gibbs import Prior, Totals, choose_cuts, sweep, to_population
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.regimes._pooled import Pooled, quiet_scale
-from tvpest.regimes._settings import Settings
 
 KEYS = ("break_probability", "mean", "spread", "typical_variance", "variance_shape")
 #: The most probable set of breaks is sought among this many of the dates that were drawn most.

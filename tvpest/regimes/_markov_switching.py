@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from tvpest._base.regressor import FilterPass
+from tvpest._base.filtering import FilterPass
 from tvpest._checks import check_choice, check_flag, check_integer, check_level, is_integer
 from tvpest._data.design import Design
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.priors import Settings
 from tvpest._parallel import make_generator
 from tvpest._storage import public
 from tvpest._typing import ColumnSpec, Data, Floats, Seed, State
@@ -19,7 +20,6 @@ from tvpest.regimes._draws import error_densities
 from tvpest.regimes._maximum import bootstrap_regimes
 from tvpest.regimes._prior import KEYS
 from tvpest.regimes._search import Search
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import MOST_VALUES, Specification, check_fits, usable_rows
 from tvpest.regimes._spells import list_spells
 from tvpest.regimes._switching_fit import SwitchingFit

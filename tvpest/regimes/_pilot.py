@@ -6,12 +6,12 @@ import numpy as np
 
 from tvpest._checks import check_choice
 from tvpest._data.design import Design
+from tvpest._inference.priors import Settings
 from tvpest._typing import Floats, Ints
 from tvpest.regimes._likelihood import Likelihood
 from tvpest.regimes._pooled import Pooled
 from tvpest.regimes._predictor import Predictor
 from tvpest.regimes._search import Search, find_peaks
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification
 
 #: Means this many standard errors apart are enough to tell regimes apart.

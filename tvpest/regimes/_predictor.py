@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._base.regressor import FilterPass
+from tvpest._base.filtering import FilterPass
 from tvpest._checks import check_size
 from tvpest._data.design import Design
+from tvpest._inference.quantiles import N_PATHS, mixture_interval, sample_interval
 from tvpest._kernels import switching
 from tvpest._kernels.markov import (
     Chain,
@@ -27,7 +28,6 @@ from tvpest._kernels.markov import (
 from tvpest._kernels.switching import ERA, REGIME, Parameters, Series
 from tvpest._typing import Floats, Ints, State
 from tvpest.regimes._draws import Draws
-from tvpest.regimes._quantiles import N_PATHS, mixture_interval, sample_interval
 from tvpest.regimes._specification import Specification, usable_rows
 
 #: Periods that are simulated at once.

@@ -4,13 +4,13 @@ import numpy as np
 
 from tvpest._checks import check_flag
 from tvpest._data.design import Design
+from tvpest._inference.priors import Settings
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY, Series
 from tvpest._kernels.switching_model import Lags, Means, Model, Scales, Shape
 from tvpest._typing import Floats
 from tvpest.regimes._likelihood import LEAST_DF
 from tvpest.regimes._pilot import Pilot
 from tvpest.regimes._pooled import Pooled
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification, usable_rows
 
 KEYS = (

@@ -9,6 +9,7 @@ from tvpest._base.estimator import Report
 from tvpest._base.sampled import MOST_R_HAT, SampledRegressor, thin
 from tvpest._checks import check_size, quote
 from tvpest._data.design import Design
+from tvpest._inference.priors import Settings
 from tvpest._storage import stored
 from tvpest._typing import Floats, Ints
 from tvpest.exceptions import (
@@ -25,7 +26,6 @@ from tvpest.regimes._pilot import choose_order, run_pilot
 from tvpest.regimes._predictor import Predictor
 from tvpest.regimes._prior import SHAPE_KEYS, build_model
 from tvpest.regimes._search import Peak, Search, find_peaks, resume_search
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification
 
 #: The filter averages over this many posterior draws at most.

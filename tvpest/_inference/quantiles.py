@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from tvpest._typing import Floats
+from tvpest._typing import Floats, Ints
 
 #: Where a distribution has no closed form. The ends of a 95% interval then have a Monte Carlo
 #: error of 0.01 standard deviations, if it is near the normal.
@@ -25,6 +25,12 @@ def mixture_interval(
         is_low = (weights * shares).sum(axis=2, keepdims=True) < chance
         below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
     return (side * middle)[:, :, 0]
+
+
+def pick_evenly(weights: Floats, count: int) -> Ints:
+    """Components in proportion to their weights, with no randomness."""
+    reach = weights.cumsum()
+    return reach.searchsorted((np.arange(count) + 0.5) / count * reach[-1])
 
 
 def sample_interval(level: float, paths: Floats) -> Floats:

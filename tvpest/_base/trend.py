@@ -1,0 +1,163 @@
+"""What models share that split one series into a trend and a gap."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.filtering import FilterPass
+from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import check_choice, check_flag, check_level
+from tvpest._data.design import Design
+from tvpest._inference.quantiles import N_PATHS, sample_interval
+from tvpest._typing import Data, Floats, State
+from tvpest.exceptions import DataWarning
+
+
+class TrendRegressor(FilterRegressor):
+    """It has no regressors, so `intercept_` is the forecast for the next period."""
+
+    _ignores_X = True
+
+    __metadata_request__fit: ClassVar[dict] = {"Z": UNUSED}
+    __metadata_request__score: ClassVar[dict] = {"Z": UNUSED}
+
+    @abstractmethod
+    def _forecast_bounds(
+        self, design: Design, mean: Floats, level: float, average: bool = False
+    ) -> tuple[Floats, Floats]:
+        """With `average`, of the mean of all periods up to each."""
+
+    def forecast(
+        self, steps: int, X: Data = None, *, level: float = 0.95, target: str = "point"
+    ) -> pd.DataFrame:
+        """Forecasts with dates and intervals.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods to forecast.
+        X : array-like of shape (steps, n_columns), optional
+            Only its dates are used.
+        level : float, default=0.95
+            The coverage probability. The intervals take the parameters as known.
+        target : {"point", "average"}, default="point"
+            The value in each period, or the mean from the end of the sample through it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``mean``, ``lower`` and ``upper``.
+        """
+        self._check_steps(steps)
+        check_level(level)
+        check_choice("target", target, ("point", "average"))
+        rows, offsets = self._future_rows(steps, X)
+        mean, average = self._expected(offsets.max() + 1), target == "average"
+        if average:
+            mean = mean.cumsum() / np.arange(1, len(mean) + 1)
+        lower, upper = self._forecast_bounds(self._blank(len(mean)), mean, level, average)
+        return pd.DataFrame(
+            {"mean": mean[offsets], "lower": lower[offsets], "upper": upper[offsets]},
+            index=self._sample.dates_at(rows),
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def _warn_of_prices(self, y: Floats) -> None:
+        """An index is positive, and either rises steadily or is far larger than its changes."""
+        y = y[~np.isnan(y)]
+        changes = np.diff(y)
+        if len(changes) < 12 or y.min() <= 0:
+            return
+        rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
+        is_rising = rises - falls > max(4 * np.sqrt(rises + falls), 0.5 * len(changes))
+        # A rate written as 1.02 is far above its changes too, but they tend to reverse.
+        is_flat = y.min() > 60 * changes.std() and changes[1:] @ changes[:-1] > 0
+        if is_rising or is_flat:
+            months = self._sample.calendar.months
+            rate = f"{1200 / months:g} * np.log(y).diff()" if months else "100 * np.log(y).diff()"
+            self._warn(
+                f"y looks like a price level, and {type(self).__name__} models a rate. If it is "
+                f"one, fit {rate}, which is inflation in per cent "
+                f"{'a year' if months else 'per period'}. If it is in logs, leave out np.log.",
+                DataWarning,
+            )
+
+
+class LatentTrendRegressor(TrendRegressor):
+    """Its trend is a hidden state, which has a distribution."""
+
+    @abstractmethod
+    def _bands(self, design: Design, level: float, smoothed: bool) -> dict[str, Floats]:
+        """2 × periods for some columns of the path, from the initial state."""
+
+    @abstractmethod
+    def _futures(self, n_paths: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """Simulated outcomes for each period after the sample in turn."""
+
+    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
+        """Pointwise bands for the trend and the gap, and in `UCSV` for the volatilities too.
+
+        They are quantiles of the state's distribution, so they need not be symmetric.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage probability.
+        smoothed : bool, default=False
+            For the path of `smooth` instead of that of `filter`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `filter`. ``bands["trend"]`` has the columns ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        check_flag("smoothed", smoothed)
+        rows, placement = self._sample.rows()
+        bands = self._bands(self._design(rows, placement.steps), level, smoothed)
+        columns = pd.MultiIndex.from_product([list(bands), ["lower", "upper"]])
+        values = np.vstack(list(bands.values())).T[placement.steps]
+        return pd.DataFrame(values, self._sample.labels(), columns)
+
+    def _forecast_bounds(
+        self, design: Design, mean: Floats, level: float, average: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Simulated with a fixed seed."""
+        futures = self._futures(N_PATHS, np.random.default_rng(0))
+        bounds, total = np.empty((2, len(mean))), np.zeros(N_PATHS)
+        for step, outcomes in zip(range(len(mean)), futures, strict=False):
+            total += outcomes
+            paths = total / (step + 1) if average else outcomes
+            bounds[:, [step]] = sample_interval(level, paths[None].copy())
+        return bounds[0], bounds[1]
+
+    def _describe_trend(self) -> str:
+        latest = self.filter().iloc[self._sample.column("periods").argmax()]
+        return f"{latest['trend']:.4g}, with standard deviation {latest['trend_std']:.3g}"
+
+    def _fitted_y(self) -> Floats:
+        """What `fit` saw, from the first observation to the last."""
+        return self._design(*self._sample.fitted_rows()).trimmed().y
+
+
+def trend_pass(path: Floats, predicted: Floats, log_density: Floats, state: State) -> FilterPass:
+    """`predicted` is NaN until there are outcomes to predict from."""
+    waiting = np.isnan(predicted)
+    coef, lagged = np.where(waiting, 0.0, predicted)[:, None], np.where(waiting, np.nan, 0.0)
+    return FilterPass(path, coef, np.zeros(len(path)), log_density, state, lagged)
+
+
+def typical_change(y: Floats) -> float:
+    """Between successive observations: a standard deviation that a wild spell does not inflate."""
+    changes = np.abs(np.diff(y[~np.isnan(y)]))
+    return float(np.median(changes[changes > 1e-12 * changes.max()]) / 0.6745)
