@@ -1,8 +1,11 @@
 """Running replications, and printing their tables."""
 
 import argparse
+import os
+import time
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
@@ -37,6 +40,23 @@ def show(rows: Mapping, digits: int = 3) -> None:
     print(
         table.to_string(float_format=f"{{:.{digits}f}}".format, na_rep=""), end="\n\n", flush=True
     )
+
+
+def timed(function: Callable[[], object]) -> tuple[float, object]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def core_inflation(vintage: int) -> pd.Series:
+    """Quarterly US core PCE inflation through the vintage's first quarter, as in Hwu (2018)."""
+    if "TVPEST_DATA" not in os.environ:
+        raise SystemExit(
+            "TVPEST_DATA must name the folder of reference data: see docs/development.md."
+        )
+    file = Path(os.environ["TVPEST_DATA"]) / f"us_core_pce_quarterly_v{vintage}.csv"
+    y = pd.read_csv(file, index_col=0)["inflation"].dropna()
+    return y.set_axis(pd.PeriodIndex(y.index, freq="Q"))[: f"{vintage}Q1"]
 
 
 def _quietly(draw: Callable[..., Mapping], *args: object) -> dict:

@@ -2,14 +2,13 @@
 
 import os
 import sys
-import time
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import run_studies, show
+from common import run_studies, show, timed
 from sklearn.base import clone
 from sklearn.utils import Bunch
 from speed import peak_bytes
@@ -20,12 +19,6 @@ from tvpest.datasets import load_nile, make_markov_switching
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.regimes import peers
-
-
-def timed(function):
-    start = time.perf_counter()
-    result = function()
-    return time.perf_counter() - start, result
 
 
 def race(model, y):

@@ -18,3 +18,14 @@ def read_reference():
     if not folder:
         pytest.skip("TVPEST_DATA does not name a folder of reference data")
     return lambda name, **options: pd.read_csv(Path(folder) / name, **options)
+
+
+@pytest.fixture
+def core_inflation(read_reference):
+    """Reads a vintage of US core PCE inflation, through its first quarter."""
+
+    def read(vintage):
+        table = read_reference(f"us_core_pce_quarterly_v{vintage}.csv", index_col=0)
+        return table["inflation"].dropna()[: f"{vintage}Q1"]
+
+    return read

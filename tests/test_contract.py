@@ -1,8 +1,9 @@
-"""The contract, on every public estimator. One that is not in SETTINGS runs with its defaults."""
+"""The contract, on every public estimator."""
 
 import copy
 import io
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -10,50 +11,43 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn import config_context
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils import estimator_checks
 
-import tvpest
 from tests.helpers import assert_close, drifting
-from tvpest._base.score_driven import ScoreDrivenRegressor
+from tests.roster import (
+    CLASSES,
+    ESTIMATORS,
+    by_position,
+    coefficients,
+    having,
+    ignores_X,
+    is_score_driven,
+    n_first,
+    n_lags,
+    quick,
+    with_any,
+)
 from tvpest.exceptions import DataWarning, LookAheadWarning
 from tvpest.model_selection import log_score
 
-CLASSES = [
-    item
-    for item in map(vars(tvpest).get, tvpest.__all__)
-    if isinstance(item, type) and issubclass(item, BaseEstimator)
-]
-ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
-SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
-SETTINGS = {
-    "ChangePointRegression": [SHORT],
-    "MarkovSwitchingRegression": [
-        {"time_varying": ["intercept", "x"]},
-        {"time_varying": ["x"], "distribution": "t", "ar_order": 1, "switching_ar": True},
-        {"ar_order": 2, "volatility": 2, "n_breaks": 1, "distribution": "dpm", **SHORT},
-    ],
-    "GaMMRegressor": [{}, {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)}],
-    "IVScoreFilter": [
-        {},
-        {"distribution": "t", "update_rule": "implicit", "time_varying": ["intercept", "x"]},
-    ],
-}
-ESTIMATORS = [
-    cls(**settings, **{role: ROLES[role] for role in ROLES if role in cls().get_params()})
-    for cls in CLASSES
-    for settings in SETTINGS.get(cls.__name__, [{}])
-]
 X_ALL, Y_ALL = drifting()
 X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
+
+WORSE_THEN_BETTER = {
+    "AtkesonOhanian": ("window", [1, 8]),
+    "ChangePointRegression": ("prior", [{"break_probability": (1e-3, 1e200)}, None]),
+    "UCInflation": ("fixed_params", [{"h0": 0, "h1": 0}, None]),
+    "UCSV": ("prior", [{"first_gap_volatility": (1e-6, 0.1)}, None]),
+}
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning"),
     pytest.mark.filterwarnings("ignore:The chains disagree"),
-    pytest.mark.filterwarnings("ignore:[12] of .* a lag of y is missing"),
+    pytest.mark.filterwarnings("ignore:[124] of .* a lag of y is missing"),
 ]
 quietly = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 
@@ -76,37 +70,9 @@ def fitted(model, fits):
     return copy.deepcopy(fits[key])
 
 
-def having(name):
-    """Runs a test on the estimators with this argument."""
-    chosen = [estimator for estimator in ESTIMATORS if name in estimator.get_params()]
-    return pytest.mark.parametrize("model", chosen, indirect=True, ids=lambda e: type(e).__name__)
-
-
-def with_any(model, **params):
-    """Sets those of the arguments that the estimator has."""
-    return model.set_params(**{name: params[name] for name in params if name in model.get_params()})
-
-
-def by_position(model):
-    return with_any(model, endog=[0], instruments=[2, 3], time_varying=None)
-
-
-def coefficients(model):
-    return ["intercept", "x", "w"] + ["z1", "z2"] * (not hasattr(model, "instruments"))
-
-
-def n_lags(model):
-    return getattr(model, "ar_order", 0)
-
-
-def is_score_driven(model):
-    """Its path is one period behind: a row shows the coefficients that predict it."""
-    return isinstance(model, ScoreDrivenRegressor)
-
-
 @quietly
 @estimator_checks.parametrize_with_checks(
-    [with_any(cls(), **SHORT) for cls in CLASSES],
+    list(map(quick, CLASSES)),
     expected_failed_checks=lambda estimator: {
         "check_methods_sample_order_invariance": "rows are periods",
         "check_methods_subset_invariance": "rows are periods",
@@ -120,36 +86,38 @@ def test_scikit_learn_checks(estimator, check):
 @quietly
 @pytest.mark.parametrize("cls", CLASSES)
 def test_column_names_are_checked(cls):
-    estimator_checks.check_dataframe_column_names_consistency(
-        cls.__name__, with_any(cls(), **SHORT)
-    )
+    estimator_checks.check_dataframe_column_names_consistency(cls.__name__, quick(cls))
 
 
 def test_fitted_attributes(fitted):
     names = fitted.params_.index
     assert names.equals(fitted.std_errors_.index)
     assert names.equals(fitted.cov_params_.columns)
-    assert fitted.n_obs_ == 120 - n_lags(fitted) == fitted.residuals_.count()
+    assert fitted.n_obs_ == 120 - n_first(fitted) == fitted.residuals_.count()
     assert fitted.converged_ or hasattr(fitted, "posterior_")
     assert fitted.n_iter_ >= 1
     assert_close((fitted.fitted_values_ + fitted.residuals_).fillna(y), y)
     assert_close(fitted.predict(X), fitted.fitted_values_)
     assert_close(fitted.predict(X[30:50]), fitted.fitted_values_[30:50])
-    unseen = fitted.filter(X_NEW, Y_NEW * np.nan)[coefficients(fitted)]
-    assert_close(unseen.iloc[0], [fitted.intercept_, *fitted.coef_])
+    if ignores_X(fitted):
+        assert_close([fitted.intercept_, *fitted.coef_], fitted.predict(X_NEW[:1]))
+    else:
+        unseen = fitted.filter(X_NEW, Y_NEW * np.nan)[coefficients(fitted)]
+        assert_close(unseen.iloc[0], [fitted.intercept_, *fitted.coef_])
     pd.testing.assert_frame_equal(fitted.filter(X, y), fitted.filter())
     interval = fitted.conf_int(0.9)
     widths = interval["upper"] - interval["lower"]
     if hasattr(fitted, "posterior_"):
         assert_close(interval["lower"], [np.quantile(fitted.posterior_[n], 0.05) for n in names])
     else:
-        assert_close(widths["w"], 2 * 1.64485363 * fitted.std_errors_["w"], 1e-7)
+        name = names.intersection(["w", "alpha1", "sigma"])[0]
+        assert_close(widths[name], 2 * 1.64485363 * fitted.std_errors_[name], 1e-7)
 
 
 def test_summary_has_every_parameter_and_escapes_names(model):
     summary = model.fit(X.rename(columns={"w": "<b>&"}), y).summary()
     assert all(name in str(summary) for name in model.params_.index)
-    assert "&lt;b&gt;&amp;" in summary._repr_html_()
+    assert ("&lt;b&gt;&amp;" in summary._repr_html_()) != ignores_X(model)
     assert "<b>&" not in summary._repr_html_()
 
 
@@ -203,7 +171,8 @@ def test_update_in_pieces_equals_one_pass(fitted):
         assert fitted.update(X_NEW[first:stop], outcomes[first:stop]) is fitted
     for updated in (whole, fitted):
         pd.testing.assert_frame_equal(updated.filter(), expected)
-        assert (updated.n_obs_, len(updated.residuals_)) == (156 - 3 * n_lags(fitted), 160)
+        assert updated.n_obs_ == 156 - n_first(fitted) - 2 * n_lags(fitted)
+        assert len(updated.residuals_) == 160
     future = X_NEW[:3].reset_index(drop=True)
     pd.testing.assert_frame_equal(fitted.forecast(3, future), whole.forecast(3, future))
     assert_close(fitted.coef_, whole.coef_)
@@ -235,6 +204,7 @@ def test_score(fitted):
         fitted.score(X_NEW, Y_NEW, sample_weight=np.ones(40))
 
 
+@pytest.mark.filterwarnings("ignore:.*surprised nearly every particle")
 def test_density_is_centred_on_the_prediction_and_integrates_to_one(fitted):
     row, offsets = X_NEW[:1], np.sinh(np.linspace(-4, 4, 81))
     centre = fitted.predict_one_step(row, Y_NEW[:1])[0]
@@ -259,7 +229,7 @@ def test_resume_overrides_the_dates(fitted):
 def test_undated_rows(model):
     dated = clone(by_position(model)).fit(X, y).filter(X_ALL, Y_ALL)
     model.fit(X.to_numpy(), y.to_numpy())
-    assert {"intercept", "x0", "x1"} <= set(model.filter().columns)
+    assert ignores_X(model) or {"intercept", "x0", "x1"} <= set(model.filter().columns)
     assert_close(model.filter(X_ALL.to_numpy(), Y_ALL.to_numpy()), dated)
     assert_close(model.filter(X_NEW.to_numpy(), Y_NEW.to_numpy()), dated[120:])
     assert model.forecast(2, X_NEW[:2].to_numpy()).index.tolist() == [120, 121]
@@ -274,7 +244,7 @@ def test_undated_rows_that_repeat_the_sample(model):
     with pytest.warns(DataWarning, match="repeat rows of the sample"):
         model.predict(rows[5:120])
     model.update(rows[125:].reset_index(drop=True), outcomes[125:].to_numpy())
-    assert model.n_obs_ == 160 - n_lags(model)
+    assert model.n_obs_ == 160 - n_first(model)
     with pytest.warns(DataWarning, match="paired by position"):
         model.fit(rows[:-1], outcomes[1:])
 
@@ -292,7 +262,7 @@ def test_a_series_alone(model):
     assert_close(clone(model).fit(None, y).filter(), model.fit(y).filter())
     assert model.score(Y_NEW) == model.score(None, Y_NEW)
     assert model.forecast(2).index.equals(Y_NEW.index[:2])
-    assert model.update(Y_NEW).n_obs_ == 160 - n_lags(model)
+    assert model.update(Y_NEW).n_obs_ == 160 - n_first(model)
     scores = cross_val_score(model, Y_ALL, cv=TimeSeriesSplit(2, test_size=20), scoring=log_score)
     assert np.isfinite(scores).all()
 
@@ -300,10 +270,10 @@ def test_a_series_alone(model):
 def test_pipeline_and_grid_search(model, fitted):
     pipeline = make_pipeline(MaxAbsScaler(), model).set_output(transform="pandas")
     assert_close(pipeline.fit(X, y).predict(X_NEW), fitted.predict(X_NEW), 1e-5)
-    name, values = "time_varying", [[], ["intercept", "x"]]
-    if name not in model.get_params():
-        name, values = "prior", [{"break_probability": (1e-3, 1e200)}, None]
-    elif getattr(model, "volatility", "regime") != "regime":
+    name, values = WORSE_THEN_BETTER.get(
+        type(model).__name__, ("time_varying", [[], ["intercept", "x"]])
+    )
+    if getattr(model, "volatility", "regime") != "regime":
         name, values = "n_regimes", [1, 2]
     grid = {f"{pipeline.steps[-1][0]}__{name}": values}
     search = GridSearchCV(pipeline, grid, cv=TimeSeriesSplit(2, test_size=20, gap=2))
@@ -365,7 +335,10 @@ def test_units_and_column_order(model, fitted, factor):
 
     model.fit(convert(X), y * factor)
     units = pd.Series({"intercept": factor, "x": factor**2, "w": 1.0})
-    assert_close(model.filter()[units.index] / units, fitted.filter()[units.index], 1e-5)
+    if ignores_X(model):
+        units = pd.Series(factor, ["trend", "gap", "alpha1", "last_trend", "sigma"])
+    moving = units[units.index.intersection(fitted.filter().columns)]
+    assert_close(model.filter()[moving.index] / moving, fitted.filter()[moving.index], 1e-5)
     scaled = fitted.params_.index.str.partition("[").get_level_values(0).map(units).to_series()
     scaled = scaled.set_axis(fitted.params_.index).dropna()
     assert_close(model.std_errors_[scaled.index] / scaled, fitted.std_errors_[scaled.index], 1e-4)
@@ -374,6 +347,7 @@ def test_units_and_column_order(model, fitted, factor):
     )
 
 
+@having("fit_intercept")
 def test_missing_values_at_the_ends_change_nothing(model, fitted):
     padded_X, padded_y = (
         data.reindex(X.index.union(X.index - 3).union(X.index + 2)) for data in (X, y)
@@ -387,6 +361,7 @@ def test_missing_values_at_the_ends_change_nothing(model, fitted):
         assert_close(model.predict(padded_X), model.fitted_values_)
 
 
+@having("fit_intercept")
 @pytest.mark.parametrize("column", ["y", "w", "z1"])
 def test_a_missing_value_is_an_absent_period(model, column):
     data, gaps = X.assign(y=y), X.index[[20, 21, 70]]
@@ -431,13 +406,19 @@ def test_containers_give_the_same_numbers(model, convert):
         (X.assign(z2=2 * X["z1"]), y, "'z1', 'z2' are collinear"),
         (X.assign(w=np.nan), y, r"Every value of 'w' is missing"),
         (y, X, "Are they swapped"),
-        (X[:4], y[:4], "Too few rows"),
+        (X[:1], y[:1], "Too few rows"),
+        (X[:4], y[:4], "Too few rows.*these columns"),
         (X.rename(columns={"w": "intercept"}), y, "named 'intercept'"),
         (X, Y_ALL[1:121], "X has 1970Q1 and y has 1970Q2"),
         (X.iloc[[0, *range(119)]], y.to_numpy(), "Duplicate date 1970Q1"),
     ],
 )
 def test_bad_input_names_its_cause(model, bad_X, bad_y, message):
+    if ignores_X(model) and re.search("intercept|collinear|Every value|these columns", message):
+        outcomes = y.iloc[:10]  # these are faults of regressors, and it has none
+        fit = clone(model).fit(bad_X.reindex(outcomes.index), outcomes)
+        assert_close(fit.filter(), model.fit(outcomes).filter())
+        return
     with pytest.raises(ValueError, match=message):
         model.fit(bad_X, bad_y)
     assert not hasattr(model, "params_")
@@ -451,6 +432,7 @@ def test_bad_instruments_name_their_cause(model):
         model.fit(X.drop(columns="z2"), y)
 
 
+@having("max_iter", "n_burn")
 def test_warnings_are_repeated_in_the_summary(model):
     weak = X.assign(z1=np.cos(np.arange(120)), z2=np.cos(2 * np.arange(120)))
     with warnings.catch_warnings(record=True) as caught:

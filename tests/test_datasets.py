@@ -10,6 +10,8 @@ from tvpest.datasets import (
     make_gamm_regression,
     make_iv_score,
     make_markov_switching,
+    make_uc_inflation,
+    make_ucsv,
 )
 
 N = 200_000
@@ -70,3 +72,34 @@ def test_markov_switching_designs(design, skewness):
     errors = (data.y - data.path["intercept"]) / data.path["sigma"]
     assert_close(errors.skew(), skewness, 0.1 if design == 2 else 0.015)
     assert (errors.kurt() > 3) == (design in (2, 3))
+
+
+def test_uc_inflation():
+    data = make_uc_inflation(4, N, params={"rho": 0.5}, random_state=0)
+    path, params = data.path, data.params
+    trend_shock = path["trend"].diff() / path["trend_volatility"]
+    gap_shock = (path["gap"] - path["persistence"] * path["gap"].shift()) / path["gap_volatility"]
+    assert_close(np.cov(trend_shock[1:], gap_shock[1:]), [[1, 0.5], [0.5, 1]], 0.01)
+    assert_close(path[["trend", "gap", "shift"]].sum(axis=1), data.y)
+    s1, s2, s3 = (
+        path["high_trend_volatility"],
+        path["high_gap_volatility"],
+        1 - path["high_persistence"],
+    )
+    for chain, s in enumerate([s1, s2, s3], 1):
+        expected = [1 - params[f"p{chain}_00"], params[f"p{chain}_11"]]
+        assert_close(s.groupby(s.shift()).mean(), expected, 0.002)
+    assert_close(path["shift"].groupby([s1, s2]).mean(), [0, 1.172, 0.94, 0.94 + 1.172 - 0.466])
+    assert not make_uc_inflation(2).path[["shift", "persistence"]].any(axis=None)
+    with pytest.raises(ValueError, match="needs model=4"):
+        make_uc_inflation(3, params={"alpha1": 1})
+
+
+def test_ucsv():
+    data = make_ucsv(N, vol_of_vol=0.01, random_state=0)
+    volatilities = data.path.filter(like="volatility")
+    shocks = (
+        np.column_stack([data.path["trend"].diff(), data.y - data.path["trend"]]) / volatilities
+    )
+    assert_close(shocks.cov(), np.eye(2), 0.01)
+    assert_close((200 * np.log(volatilities)).diff().cov(), np.eye(2), 0.01)

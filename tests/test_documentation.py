@@ -35,6 +35,7 @@ def test_page(page):
         ("interest_rate_rule", "No time variation found"),
         ("consumption", "'income' are weak"),
         ("recessions", "1973Q3 1975Q1"),
+        ("trend_inflation", "one shock drives both trend and gap"),
     ],
 )
 def test_example(name, finding, capsys):

@@ -10,9 +10,22 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
 from tests.helpers import assert_close, drifting
-from tvpest import ChangePointRegression, GaMMRegressor, IVScoreFilter, MarkovSwitchingRegression
-from tvpest.datasets import load_nile
-from tvpest.plotting import plot_error_density, plot_forecast, plot_path, plot_regimes
+from tvpest import (
+    AtkesonOhanian,
+    ChangePointRegression,
+    GaMMRegressor,
+    IVScoreFilter,
+    MarkovSwitchingRegression,
+    UCInflation,
+)
+from tvpest.datasets import load_nile, make_uc_inflation
+from tvpest.plotting import (
+    plot_decomposition,
+    plot_error_density,
+    plot_forecast,
+    plot_path,
+    plot_regimes,
+)
 
 X, y = drifting(80)
 
@@ -140,3 +153,27 @@ def test_the_error_density_is_drawn_beside_the_normal():
         normal.get_ydata(),
         model.set_params(distribution="normal").fit(y).error_density()["density"],
     )
+
+
+@pytest.mark.parametrize("smoothed", [False, True])
+def test_decomposition(smoothed):
+    data = make_uc_inflation(n_periods=80, random_state=0)
+    series = data.y.set_axis(y.index)[::-1]
+    model = UCInflation(fixed_params=data.params, n_init=1).fit(series)
+    path = (model.smooth() if smoothed else model.filter())[::-1]
+    band = model.confidence_bands(0.8, smoothed=smoothed)["trend"]
+    ax = plot_decomposition(model, smoothed=smoothed, level=0.8)
+    assert_close([line.get_ydata() for line in ax.lines], [data.y, path["trend"], path["shift"]])
+    assert_close(shaded_range(ax), [band["lower"].min(), band["upper"].max()])
+    ax = plot_path(model, smoothed=smoothed, level=0.8)
+    assert_close(ax.lines[0].get_ydata(), path["trend"])
+    assert_close(shaded_range(ax), [band["lower"].min(), band["upper"].max()])
+    assert not plot_path(model, "persistence").collections
+
+
+def test_decomposition_of_other_estimators():
+    assert len(plot_decomposition(AtkesonOhanian().fit(y)).lines) == 2
+    with pytest.raises(ValueError, match="no smoother"):
+        plot_decomposition(AtkesonOhanian().fit(y), smoothed=True)
+    with pytest.raises(TypeError, match="Use plot_path"):
+        plot_decomposition(GaMMRegressor().fit(y))

@@ -11,7 +11,7 @@ import pytest
 from sklearn.base import clone
 
 from tests.helpers import assert_close, drifting
-from tests.test_contract import CLASSES, ESTIMATORS
+from tests.roster import CLASSES, ESTIMATORS, ignores_X
 from tvpest import GaMMRegressor
 from tvpest._storage import FORMAT_VERSION
 
@@ -31,7 +31,11 @@ def results(model):
         "restart": model.filter(X, y, resume=False),
         "updated": pickle.loads(pickle.dumps(model)).update(X, y).residuals_,
     }
-    if hasattr(model, "confidence_bands"):
+    if ignores_X(model):
+        found["average"] = model.forecast(len(X), target="average")["mean"]
+        if hasattr(model, "confidence_bands"):
+            found["bands"] = model.confidence_bands()
+    elif hasattr(model, "confidence_bands"):
         found["bands"] = model.confidence_bands(n_boot=5).shape
     if hasattr(model, "smooth"):
         found["smoothed"] = model.smooth()
@@ -60,7 +64,7 @@ def test_stored_estimators_open_whole(file):
         found = results(model)
         for name, values in expected.items():
             # Simulated intervals follow NumPy's random streams, which its releases may change.
-            is_simulated = name == "forecast" and hasattr(model, "n_draws")
+            is_simulated = name == "forecast" and hasattr(model, "smooth")
             assert_close(found[name], values, 0.03 if is_simulated else 1e-9)
         assert "1970Q1 to 1989Q4" in str(model.summary())
         assert clone(model).get_params() == model.get_params()

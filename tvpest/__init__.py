@@ -6,16 +6,20 @@ from tvpest._inference.summary import Summary
 from tvpest.gmm import GaMMRegressor
 from tvpest.iv import IVScoreFilter
 from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
+from tvpest.statespace import UCSV, AtkesonOhanian, UCInflation
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "UCSV",
+    "AtkesonOhanian",
     "ChangePointRegression",
     "GaMMRegressor",
     "IVScoreFilter",
     "MarkovSwitchingRegression",
     "Summary",
     "TestResult",
+    "UCInflation",
     "datasets",
     "exceptions",
     "model_selection",

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special, stats
 
 from tvpest._data.design import Design
+from tvpest._inference.priors import Settings
 from tvpest._kernels import change_point_gibbs, switching_gibbs
 from tvpest.regimes._gibbs import N_COMPONENTS, Gibbs
 from tvpest.regimes._hierarchy import sum_up
 from tvpest.regimes._pilot import Pilot
 from tvpest.regimes._pooled import fit_pooled
 from tvpest.regimes._prior import build_model
-from tvpest.regimes._settings import Settings
 from tvpest.regimes._specification import Specification
 
 N_PERIODS = 12

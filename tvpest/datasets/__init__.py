@@ -1,5 +1,6 @@
 """Real data that work offline, and the papers' simulation designs with their true paths."""
 
+from tvpest.datasets._inflation import make_uc_inflation, make_ucsv
 from tvpest.datasets._real import load_nile, load_us_macro
 from tvpest.datasets._simulated import make_gamm_regression, make_iv_score, make_markov_switching
 
@@ -9,4 +10,6 @@ __all__ = [
     "make_gamm_regression",
     "make_iv_score",
     "make_markov_switching",
+    "make_uc_inflation",
+    "make_ucsv",
 ]

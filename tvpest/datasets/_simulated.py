@@ -39,7 +39,7 @@ def make_iv_score(design: int = 1, n_periods: int = 1000, *, random_state: Seed 
     """
     if not is_integer(design) or not 1 <= design <= 6:
         raise ValueError(f"design must be an integer from 1 to 6; got {design!r}.")
-    rng = _generator(n_periods, random_state)
+    rng = sample_generator(n_periods, random_state)
     drift, shock, u, noise = rng.standard_normal((4, n_periods))
     u *= np.sqrt(5)
     z = _autoregression(np.sqrt(0.96) * shock + 0.2 * u * (design == 4), 0.2)
@@ -91,7 +91,9 @@ def make_gamm_regression(
     ]:
         if not is_number(value) or not least <= value < np.inf:
             raise ValueError(f"{name} must be a number of at least {least}; got {value!r}.")
-    z, error, own, *shocks = _generator(n_periods, random_state).standard_normal((5, n_periods))
+    z, error, own, *shocks = sample_generator(n_periods, random_state).standard_normal(
+        (5, n_periods)
+    )
     x = 0.5 * z + 0.5 * error + np.sqrt(first_stage_variance - 0.25) * own
     intercept, slope = (_autoregression(np.sqrt(state_variance) * s, 0.98) for s in shocks)
     return _bunch(x, z, intercept + slope * x + error, {"intercept": intercept, "x": slope})
@@ -126,7 +128,7 @@ def make_markov_switching(
     """
     if not is_integer(design) or not 1 <= design <= 4:
         raise ValueError(f"design must be an integer from 1 to 4; got {design!r}.")
-    rng = _generator(n_periods, random_state)
+    rng = sample_generator(n_periods, random_state)
     # Spells alternate, and their lengths are geometric.
     spells = (int(rng.random() < 2 / 3) + np.arange(n_periods)) % 2
     ends = rng.geometric(np.array([0.1, 0.05])[spells]).cumsum()
@@ -149,7 +151,7 @@ def make_markov_switching(
     return Bunch(X=None, y=pd.Series(intercept + sigma * errors, name="y"), path=pd.DataFrame(path))
 
 
-def _generator(n_periods: int, random_state: Seed) -> np.random.Generator:
+def sample_generator(n_periods: int, random_state: Seed) -> np.random.Generator:
     check_integer("n_periods", n_periods, 1)
     check_size(5 * n_periods, f"n_periods={n_periods}")
     return make_generator(random_state)

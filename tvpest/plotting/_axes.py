@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import check_flag
 from tvpest._typing import Ints
 from tvpest._unwrap import Parts, unwrap
 
@@ -67,6 +68,13 @@ def fitted_parts(estimator: Any) -> Parts:
         raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
     check_is_fitted(parts.final)
     return parts
+
+
+def path_of(model: FilterRegressor, smoothed: bool) -> pd.DataFrame:
+    check_flag("smoothed", smoothed)
+    if smoothed and not hasattr(model, "smooth"):
+        raise ValueError(f"{type(model).__name__} has no smoother, so smoothed must be False.")
+    return model.smooth() if smoothed else model.filter()
 
 
 def timeline(model: FilterRegressor, ax: "Axes") -> tuple[Ints, np.ndarray]:

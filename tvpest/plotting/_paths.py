@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tvpest._base.trend import TrendRegressor
 from tvpest._checks import check_flag, check_integer, check_steps, quote
 from tvpest._typing import Data
-from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, positions, timeline
+from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, path_of, positions, timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,10 +32,10 @@ def plot_path(
     estimator : fitted estimator
         Or a pipeline or search that ends in one.
     columns : str or list of str, optional
-        The default is the coefficients that move, or all of them if none does.
+        The default is the coefficients that move, or all of them if none does; or the trend.
     bands : bool or pandas.DataFrame, default=True
-        Shade the estimator's ``confidence_bands``, if it has them. That runs a bootstrap, so a
-        result of that method can be passed instead.
+        Shade the estimator's ``confidence_bands``, for the columns that have them. That may run
+        a bootstrap or a sampler, so a result of that method can be passed instead.
     level : float, default=0.95
         The coverage probability of bands that are computed here.
     label : str, optional
@@ -48,11 +49,11 @@ def plot_path(
     matplotlib.axes.Axes
     """
     model = fitted_parts(estimator).final
-    check_flag("smoothed", smoothed)
-    if smoothed and not hasattr(model, "smooth"):
-        raise ValueError(f"{type(model).__name__} has no smoother, so smoothed must be False.")
-    path = model.smooth() if smoothed else model.filter()
-    if columns is None:
+    path = path_of(model, smoothed)
+    names: list[Any]
+    if columns is None and isinstance(model, TrendRegressor):
+        names = ["trend"]
+    elif columns is None:
         names = model._roles.coef_names
         spans = np.ptp(path[names].to_numpy(), axis=0) > 1e-9 * path[names].abs().max()
         names = spans.index[spans].tolist() or names or ["sigma"]
@@ -67,15 +68,16 @@ def plot_path(
         shaded = pd.concat({names[0]: bands}, axis=1) if is_slice else bands
     else:
         check_flag("bands", bands)
-        has_bands = bands and hasattr(model, "confidence_bands")
-        shaded = model.confidence_bands(level) if has_bands else None
+        shaded, options = None, {"smoothed": True} if smoothed else {}
+        if bands and hasattr(model, "confidence_bands"):
+            shaded = model.confidence_bands(level, **options)
 
     ax = axes_or_new(ax)
     order, times = timeline(model, ax)
     for name in names:
         legend = name if label is None else label if len(names) == 1 else f"{label}: {name}"
         (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
-        if shaded is not None:
+        if shaded is not None and name in shaded:
             lower, upper = shaded[name][["lower", "upper"]].to_numpy()[order].T
             ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     return finish(ax, model._sample.is_dated)

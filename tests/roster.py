@@ -1,0 +1,80 @@
+"""Every public estimator, as the contract tests run it. One not in SETTINGS has its defaults."""
+
+import pytest
+from sklearn.base import BaseEstimator
+
+import tvpest
+from tvpest._base.score_driven import ScoreDrivenRegressor
+from tvpest._base.trend import TrendRegressor
+
+CLASSES = [
+    item
+    for item in map(vars(tvpest).get, tvpest.__all__)
+    if isinstance(item, type) and issubclass(item, BaseEstimator)
+]
+ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
+SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
+SETTINGS = {
+    "ChangePointRegression": [SHORT],
+    "MarkovSwitchingRegression": [
+        {"time_varying": ["intercept", "x"]},
+        {"time_varying": ["x"], "distribution": "t", "ar_order": 1, "switching_ar": True},
+        {"ar_order": 2, "volatility": 2, "n_breaks": 1, "distribution": "dpm", **SHORT},
+    ],
+    "UCInflation": [{"n_init": 1}],
+    "UCSV": [{"vol_of_vol": "estimate", "n_particles": 300, **SHORT}],
+    "GaMMRegressor": [{}, {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)}],
+    "IVScoreFilter": [
+        {},
+        {"distribution": "t", "update_rule": "implicit", "time_varying": ["intercept", "x"]},
+    ],
+}
+ESTIMATORS = [
+    cls(**settings, **{role: ROLES[role] for role in ROLES if role in cls().get_params()})
+    for cls in CLASSES
+    for settings in SETTINGS.get(cls.__name__, [{}])
+]
+
+
+def having(*names):
+    """Runs a test on the estimators with any of these arguments."""
+    chosen = [estimator for estimator in ESTIMATORS if set(names) & set(estimator.get_params())]
+    return pytest.mark.parametrize("model", chosen, indirect=True, ids=lambda e: type(e).__name__)
+
+
+def with_any(model, **params):
+    """Sets those of the arguments that the estimator has."""
+    return model.set_params(**{name: params[name] for name in params if name in model.get_params()})
+
+
+def quick(cls):
+    """With its defaults, but for the length of a search."""
+    model = with_any(cls(), n_particles=300, **SHORT)
+    return with_any(model, n_init=1) if ignores_X(model) else model
+
+
+def by_position(model):
+    return with_any(model, endog=[0], instruments=[2, 3], time_varying=None)
+
+
+def coefficients(model):
+    return ["intercept", "x", "w"] + ["z1", "z2"] * (not hasattr(model, "instruments"))
+
+
+def n_lags(model):
+    """Rows that serve only as lags, at the start and after each gap."""
+    return getattr(model, "ar_order", 0)
+
+
+def n_first(model):
+    """Rows at the start that cannot be predicted."""
+    return getattr(model, "window", 1) if ignores_X(model) else n_lags(model)
+
+
+def ignores_X(model):
+    return isinstance(model, TrendRegressor)
+
+
+def is_score_driven(model):
+    """Its path is one period behind: a row shows the coefficients that predict it."""
+    return isinstance(model, ScoreDrivenRegressor)

@@ -1,0 +1,212 @@
+"""The Gibbs sampler for a random-walk trend and a white-noise gap with stochastic volatility."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel, part
+from tvpest._kernels.variates import accept, categorical, exponentiate
+from tvpest._typing import Floats
+
+#: The two shocks, as rows of the log variances.
+TREND, GAP = 0, 1
+
+#: The ten normals of Omori, Chib, Shephard and Nakajima (2007) that stand in for log χ²(1).
+MIXTURE = np.array(
+    [
+        # weight, mean, variance
+        [0.00609, 1.92677, 0.11265],
+        [0.04775, 1.34744, 0.17788],
+        [0.13057, 0.73504, 0.26768],
+        [0.20674, 0.02266, 0.40611],
+        [0.22715, -0.85173, 0.62699],
+        [0.18842, -1.97278, 0.98583],
+        [0.12047, -3.46788, 1.57469],
+        [0.05591, -5.55246, 2.54498],
+        [0.01575, -8.68384, 4.16591],
+        [0.00115, -14.65000, 7.33342],
+    ]
+)
+_LOG_HEIGHTS = np.log(MIXTURE[:, 0] / np.sqrt(MIXTURE[:, 2]))
+#: Added to a squared shock, which rounding can make zero.
+_OFFSET = 1e-20
+#: Tents offered in each sweep.
+_N_TENTS = 20
+
+
+class Prior(NamedTuple):
+    """For each shock, a normal first log variance and a gamma volatility of volatility."""
+
+    mean: Floats
+    sd: Floats
+    shape: float  #: zero holds the volatilities of volatility fixed
+    rate: float
+
+
+class Draw(NamedTuple):
+    """One point of a chain, which sweeps change in place."""
+
+    trend: Floats
+    log_variances: Floats  #: 2 × periods
+    vol_of_vol: Floats
+
+
+@kernel
+def sweep_ucsv(
+    y: Floats, prior: Prior, draw: Draw, records: Floats, sums: Floats, rng: np.random.Generator
+) -> None:
+    """One sweep for each row of `records`. `y` starts with an observation.
+
+    A record is the two volatilities' means over time, the last period's trend and volatilities,
+    and the volatilities of volatility. The rows of `sums` gain the trend less y, its square, and
+    the two volatilities; a missing y counts as zero.
+    """
+    n_periods = len(y)
+    trend, log_variances, vol_of_vol = draw
+    work, variances = np.empty((5, n_periods)), np.exp(log_variances)
+    for sweep in range(len(records)):
+        _bend_paths(y, prior, draw, variances, work, rng)
+        _forward(y, variances[GAP], variances[TREND], 0.0, np.inf, work)
+        _backward(variances[TREND], work, trend, rng)
+        for shock in range(2):
+            _draw_volatility(y, prior, draw, shock, work, rng)
+            total = volatility = 0.0
+            for t in range(n_periods):
+                volatility = np.exp(log_variances[shock, t] / 2)
+                variances[shock, t] = volatility * volatility
+                sums[2 + shock, t] += volatility
+                total += volatility
+            records[sweep, shock], records[sweep, 3 + shock] = total / n_periods, volatility
+            records[sweep, 5 + shock] = vol_of_vol[shock]
+        records[sweep, 2] = trend[-1]
+        for t in range(n_periods):
+            above = trend[t] if np.isnan(y[t]) else trend[t] - y[t]
+            sums[0, t] += above
+            sums[1, t] += above * above
+
+
+@part
+def _forward(
+    y: Floats, noise: Floats, steps: Floats, mean: float, variance: float, work: Floats
+) -> float:
+    """The Kalman filter of a noisy random walk, and its log likelihood up to a constant.
+
+    The filtered means and variances go in the first two rows of `work`.
+    """
+    squares, log_total, product = 0.0, 0.0, 1.0
+    for t in range(len(y)):
+        if t:
+            variance += steps[t]
+        if variance == np.inf:
+            mean, variance = y[t], noise[t]
+        elif not np.isnan(y[t]):
+            total, error = variance + noise[t], y[t] - mean
+            squares += error * error / total
+            mean, variance = mean + variance / total * error, variance / total * noise[t]
+            product *= total
+            if not 1e-100 < product < 1e100:  # a logarithm costs more than the rest
+                log_total, product = log_total + np.log(product), 1.0
+        work[0, t], work[1, t] = mean, variance
+    return -(squares + log_total + np.log(product)) / 2
+
+
+@part
+def _backward(steps: Floats, work: Floats, path: Floats, rng: np.random.Generator) -> None:
+    """Draw the walk that `_forward` has just filtered."""
+    path[-1] = work[0, -1] + np.sqrt(work[1, -1]) * rng.standard_normal()
+    for t in range(len(path) - 2, -1, -1):
+        gain = work[1, t] / (work[1, t] + steps[t + 1])
+        path[t] = work[0, t] + gain * (path[t + 1] - work[0, t])
+        path[t] += np.sqrt(gain * steps[t + 1]) * rng.standard_normal()
+
+
+@part
+def _draw_volatility(
+    y: Floats, prior: Prior, draw: Draw, shock: int, work: Floats, rng: np.random.Generator
+) -> None:
+    """Given the trend: the mixture's labels, the step size with the path summed out, the path."""
+    readings, noise, steps = work[2], work[3], work[4]
+    path, weights = draw.log_variances[shock], np.empty(len(MIXTURE))
+    for t in range(len(y)):
+        other = y[t] if shock == GAP else draw.trend[t - 1] if t else np.nan
+        readings[t] = np.log((draw.trend[t] - other) ** 2 + _OFFSET)
+        if not np.isnan(other):
+            for k in range(len(MIXTURE)):
+                error = readings[t] - path[t] - MIXTURE[k, 1]
+                weights[k] = _LOG_HEIGHTS[k] - error * error / (2 * MIXTURE[k, 2])
+            exponentiate(weights)
+            label = categorical(weights, rng)
+            readings[t], noise[t] = readings[t] - MIXTURE[label, 1], MIXTURE[label, 2]
+
+    height = 0.0
+    for attempt in range(4 if prior.shape else 0):  # the first only measures where the chain is
+        size = draw.vol_of_vol[shock] * (np.exp(0.5 * rng.standard_normal()) if attempt else 1.0)
+        steps.fill(size * size)
+        offer = _forward(readings, noise, steps, prior.mean[shock], prior.sd[shock] ** 2, work)
+        offer += prior.shape * np.log(size) - prior.rate * size
+        if attempt == 0 or accept(offer - height, rng):
+            draw.vol_of_vol[shock], height = size, offer
+    steps.fill(draw.vol_of_vol[shock] ** 2)
+    _forward(readings, noise, steps, prior.mean[shock], prior.sd[shock] ** 2, work)
+    _backward(steps, work, path, rng)
+
+
+@part
+def _bend_paths(
+    y: Floats, prior: Prior, draw: Draw, variances: Floats, work: Floats, rng: np.random.Generator
+) -> None:
+    """Metropolis moves of a whole log variance, with the trend summed out.
+
+    A drawn trend pins down its own volatility, so the Gibbs steps alone move that slowly.
+    """
+    paths, bent, offered = draw.log_variances, work[2], work[3]
+    height = _forward(y, variances[GAP], variances[TREND], 0.0, np.inf, work)
+    for move in range(_N_TENTS + (4 if prior.shape else 0)):
+        shock, factor = move % 2, 1.0
+        if move < _N_TENTS:
+            change = _add_tent(paths[shock], draw.vol_of_vol[shock], bent, rng)
+        else:  # the Jacobian cancels the change in the density of the path's steps
+            factor = np.exp(0.15 * rng.standard_normal())
+            _stretch(paths[shock], factor, bent)
+            change = prior.shape * np.log(factor) - prior.rate * draw.vol_of_vol[shock] * (
+                factor - 1
+            )
+        old, new = paths[shock, 0] - prior.mean[shock], bent[0] - prior.mean[shock]
+        change += (old * old - new * new) / (2 * prior.sd[shock] ** 2)
+
+        for t in range(len(y)):
+            offered[t] = variances[shock, t] if bent[t] == paths[shock, t] else np.exp(bent[t])
+        noise, steps = (offered, variances[TREND]) if shock == GAP else (variances[GAP], offered)
+        offer = _forward(y, noise, steps, 0.0, np.inf, work)
+        if accept(offer - height + change, rng):
+            height = offer
+            draw.vol_of_vol[shock] *= factor
+            for t in range(len(y)):
+                paths[shock, t], variances[shock, t] = bent[t], offered[t]
+
+
+@part
+def _add_tent(path: Floats, step: float, bent: Floats, rng: np.random.Generator) -> float:
+    """Of random place, width and height. Returns the change in the log density of the steps."""
+    n_periods = len(path)
+    centre, width = n_periods * (1.2 * rng.random() - 0.1), np.inf
+    size = 4 / np.sqrt(n_periods)
+    if step:
+        width = 4 / step * 8 ** rng.random()
+        size = 0.8 * step * np.sqrt(width)
+    size, change = size * rng.standard_normal(), 0.0
+    for t in range(n_periods):
+        bent[t] = path[t] + size * max(1 - abs(t - centre) / width, 0.0)
+        if t and step:
+            change += ((path[t] - path[t - 1]) ** 2 - (bent[t] - bent[t - 1]) ** 2) / (2 * step**2)
+    return change
+
+
+@part
+def _stretch(path: Floats, factor: float, bent: Floats) -> None:
+    """About its mean."""
+    mean = 0.0
+    for value in path:
+        mean += value / len(path)
+    for t in range(len(path)):
+        bent[t] = mean + factor * (path[t] - mean)

@@ -1,0 +1,107 @@
+"""A particle filter for two stochastic volatilities, with a Kalman filter for the trend in each."""
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel, part
+from tvpest._kernels.ucsv_gibbs import GAP, TREND, Prior
+from tvpest._typing import Floats
+
+#: Columns of the particles, after the two log variances. Weights of zero have seen no row yet.
+MEAN, VARIANCE, WEIGHT = 2, 3, 4
+#: Columns of the results. The last is the effective number of particles after the row's update.
+PREDICTED, LOG_DENSITY, FILTERED, STD, TREND_VOLATILITY, GAP_VOLATILITY, EFFECTIVE = range(7)
+
+
+@kernel
+def filter_particles(
+    y: Floats, prior: Prior, vol_of_vol: Floats, particles: Floats, rng: np.random.Generator
+) -> Floats:
+    """Moves `particles` over the rows. The results are NaN until the first observation."""
+    n = len(particles)
+    results, scratch = np.full((len(y), 7), np.nan), np.empty((n, 5))
+    mean, total = _average(particles)
+    for t in range(len(y)):
+        is_seen, is_first = not np.isnan(y[t]), total == 0
+        if is_first and not is_seen:
+            continue
+        volatilities = np.zeros(2)
+        for i in range(n):
+            for shock in range(2):
+                if is_first:
+                    particles[i, shock] = (
+                        prior.mean[shock] + prior.sd[shock] * rng.standard_normal()
+                    )
+                else:
+                    particles[i, shock] += vol_of_vol[shock] * rng.standard_normal()
+                scratch[i, shock] = np.exp(particles[i, shock] / 2)
+            particles[i, VARIANCE] += scratch[i, TREND] ** 2
+            if is_first:
+                particles[i, MEAN], particles[i, VARIANCE] = y[t], scratch[i, GAP] ** 2
+                particles[i, WEIGHT] = 1 / n
+        if not is_first:
+            results[t, PREDICTED] = mean
+            if is_seen:
+                results[t, LOG_DENSITY] = _update(y[t], particles, scratch)
+
+        squares = 0.0
+        for i in range(n):
+            squares += particles[i, WEIGHT] ** 2
+            for shock in range(2):
+                volatilities[shock] += particles[i, WEIGHT] * scratch[i, shock]
+        if 1 / squares < n / 2:
+            _resample(particles, scratch, rng)
+        mean, total = _average(particles)
+        variance = 0.0
+        for i in range(n):
+            spread = particles[i, VARIANCE] + (particles[i, MEAN] - mean) ** 2
+            variance += particles[i, WEIGHT] * spread
+        results[t, FILTERED], results[t, STD] = mean, np.sqrt(variance)
+        results[t, TREND_VOLATILITY], results[t, GAP_VOLATILITY] = volatilities[0], volatilities[1]
+        results[t, EFFECTIVE] = 1 / squares
+    return results
+
+
+@part
+def _average(particles: Floats) -> tuple[float, float]:
+    """The trend's mean, and the total weight."""
+    mean = total = 0.0
+    for i in range(len(particles)):
+        mean += particles[i, WEIGHT] * particles[i, MEAN]
+        total += particles[i, WEIGHT]
+    return mean, total
+
+
+@part
+def _update(outcome: float, particles: Floats, scratch: Floats) -> float:
+    """Returns the log density. The first two columns of `scratch` are the volatilities."""
+    top, total = -np.inf, 0.0
+    for i in range(len(particles)):
+        noise = scratch[i, GAP] ** 2
+        precision, error = 1 / (particles[i, VARIANCE] + noise), outcome - particles[i, MEAN]
+        gain = particles[i, VARIANCE] * precision
+        particles[i, MEAN], particles[i, VARIANCE] = particles[i, MEAN] + gain * error, gain * noise
+        particles[i, WEIGHT] *= np.sqrt(precision)
+        scratch[i, WEIGHT] = -error * error * precision / 2 if particles[i, WEIGHT] else -np.inf
+        top = max(top, scratch[i, WEIGHT])
+    for i in range(len(particles)):
+        particles[i, WEIGHT] *= np.exp(scratch[i, WEIGHT] - top)
+        total += particles[i, WEIGHT]
+    for i in range(len(particles)):
+        particles[i, WEIGHT] /= total
+    return top + np.log(total / np.sqrt(2 * np.pi))
+
+
+@part
+def _resample(particles: Floats, scratch: Floats, rng: np.random.Generator) -> None:
+    """Systematic resampling."""
+    n, source, reach, offset = len(particles), 0, particles[0, WEIGHT], rng.random()
+    for i in range(n):
+        while reach <= (i + offset) / n and source < n - 1:
+            source += 1
+            reach += particles[source, WEIGHT]
+        for k in range(WEIGHT):
+            scratch[i, k] = particles[source, k]
+    for i in range(n):
+        for k in range(WEIGHT):
+            particles[i, k] = scratch[i, k]
+        particles[i, WEIGHT] = 1 / n

@@ -1,0 +1,126 @@
+"""The likelihood of `UCInflation`, in coordinates that suit an optimiser."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._inference.optimize import Box, Local, minimize
+from tvpest._kernels.kim import kim_filter, kim_gradient
+from tvpest._kernels.uc_model import ALPHA1, ALPHA3, PHI0, PHI1, build_system, chain_rule
+from tvpest._typing import Bools, Floats
+from tvpest.statespace._uc_parameters import ALPHAS, CHANCES, NAMES, PHIS
+
+#: The coordinate of a size is linear below this many typical changes, and logarithmic above. So
+#: it can reach zero, or follow a hyperinflation.
+_KNEES = np.array([0.0] * 6 + [0.3] * 4 + [0.0] * 2 + [1.0] * 3 + [0.0])
+_IS_BENT = _KNEES > 0
+_LOWER = np.array([1e-6] * 6 + [1e-3, 0, 1e-3, 0] + [-0.995] * 2 + [-1e12] * 3 + [-1])
+_UPPER = np.array([1 - 1e-5] * 6 + [1e12] * 4 + [0.995] * 2 + [1e12] * 3 + [1])
+#: In coordinates: the width of a finite difference, a distance that is on a bound, and a
+#: curvature that is none.
+_WIDTH, _NEAR, _FLAT = 1e-5, 1e-4, 1e-3
+#: The order of the parameters once the third chain's states have swapped names.
+_MIRRORED = np.array([0, 1, 2, 3, 5, 4, 6, 7, 8, 9, 11, 10, 12, 13, 14, 15])
+
+
+class Peak(NamedTuple):
+    params: Floats  #: all sixteen, in the units of the likelihood's series
+    log_likelihood: float
+    n_iter: int
+    converged: bool
+    at_edge: Bools  #: the free parameters that are at an end of their range
+
+    @property
+    def is_interior(self) -> bool:
+        return self.converged and not self.at_edge.any()
+
+
+def n_regimes(params: Floats) -> int:
+    """Four if the third chain never leaves its first state."""
+    return 4 if params[4] == 1 else 8
+
+
+class Likelihood:
+    """`y` starts with an observation, and is in units of its typical change.
+
+    `fixed` is NaN for the free parameters.
+    """
+
+    def __init__(self, y: Floats, fixed: Floats) -> None:
+        self.y, self.fixed, self.free = y, fixed, np.isnan(fixed)
+        self._counts = np.flatnonzero(~np.isnan(y))[1:]
+        self.n_obs = len(self._counts)
+        self.box = Box(self._pack(_LOWER), self._pack(_UPPER))
+        # A probability is learned from the few switches, and the rest from every row.
+        guess = np.full(len(NAMES), 0.1 * self.n_obs + 1)
+        guess[CHANCES], guess[ALPHAS] = 0.01 * self.n_obs + 1, 0.02 * self.n_obs + 1
+        self._curvature = np.diag(guess[self.free])
+
+    def with_gradient(self, params: Floats) -> tuple[float, Floats]:
+        system = build_system(params, n_regimes(params))
+        run = kim_filter(self.y, *system)
+        gradient = chain_rule(params, *kim_gradient(self.y, system[0], run))
+        return float(run.log_density[self._counts].sum()), gradient
+
+    def climb(self, start: Floats, max_iter: int) -> Peak:
+        optimum = minimize(self._objective, self._pack(start), self.box, max_iter)
+        params, point = self._unpack(optimum.point)[0], optimum.point
+        at_edge = np.zeros(len(NAMES), dtype=bool)
+        at_edge[self.free] = np.minimum(point - self.box.lower, self.box.upper - point) < _NEAR
+        # Near 1, the likelihood is too flat in a probability for a climb to reach the bound.
+        at_edge[CHANCES] |= self.free[CHANCES] & ((1 - params[CHANCES]) * self.n_obs < 0.02)
+        if params[PHI0] < params[PHI1] and self.free[np.arange(len(NAMES)) != _MIRRORED].all():
+            params, at_edge = params[_MIRRORED], at_edge[_MIRRORED]
+        return Peak(params, -optimum.value, optimum.n_iter, optimum.converged, at_edge)
+
+    def covariance(self, peak: Peak) -> tuple[Floats, Bools]:
+        """The inverse of the observed information, and the parameters in which it is flat.
+
+        It is NaN for those and for any at an edge, which are held there, and zero for fixed ones.
+        """
+        inside = Likelihood(self.y, np.where(peak.at_edge, peak.params, self.fixed))
+        point, size = inside._pack(peak.params), int(inside.free.sum())
+        hessian = np.zeros((size, size))
+        for row, step in zip(hessian, _WIDTH * np.eye(size), strict=True):
+            above, below = inside._objective(point + step), inside._objective(point - step)
+            if above is not None and below is not None:
+                row[:] = (above.gradient - below.gradient) / (2 * _WIDTH)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        is_curved = values > _FLAT
+        moves, is_flat = np.zeros((len(NAMES), is_curved.sum())), np.zeros(len(NAMES), dtype=bool)
+        vectors = inside._unpack(point)[1] @ vectors
+        moves[inside.free] = vectors[:, is_curved] / np.sqrt(values[is_curved])
+        is_flat[inside.free] = (vectors**2) @ ~is_curved > 0.05**2 * (vectors**2).sum(axis=1)
+        if is_flat[4:6].any() and abs(peak.params[PHI0] - peak.params[PHI1]) < 0.01:
+            is_flat[PHIS] = inside.free[PHIS]  # theirs would depend on where the chain was left
+        cov, unknown = moves @ moves.T, is_flat | peak.at_edge
+        cov[unknown] = cov[:, unknown] = np.nan
+        return cov, is_flat
+
+    def _objective(self, point: Floats) -> Local | None:
+        params, jacobian = self._unpack(point)
+        value, gradient = self.with_gradient(params)
+        gradient = gradient[self.free] @ jacobian
+        if not np.isfinite(value + gradient.sum()):
+            return None
+        return Local(-value, -gradient, self._curvature)
+
+    def _pack(self, params: Floats) -> Floats:
+        point = np.where(self.free, np.clip(params, _LOWER, _UPPER), 0.0)
+        point[ALPHA3] = point[ALPHAS].sum()  # the last regime's own shift, which the data see
+        point[CHANCES] = -np.log1p(-point[CHANCES])
+        point[_IS_BENT] = np.arcsinh(point[_IS_BENT] / _KNEES[_IS_BENT])
+        return point[self.free]
+
+    def _unpack(self, point: Floats) -> tuple[Floats, Floats]:
+        """All of the parameters, and the free ones' Jacobian."""
+        params, slopes = np.zeros(len(NAMES)), np.ones(len(NAMES))
+        params[self.free] = point
+        slopes[CHANCES] = np.exp(-params[CHANCES])
+        params[CHANCES] = 1 - slopes[CHANCES]
+        params[_IS_BENT] = _KNEES[_IS_BENT] * np.sinh(params[_IS_BENT])
+        slopes[_IS_BENT] = np.hypot(_KNEES, params)[_IS_BENT]
+        jacobian = np.diag(slopes)
+        params[ALPHA3] -= params[ALPHA1:ALPHA3].sum()
+        jacobian[ALPHA3, ALPHA1:ALPHA3] = -slopes[ALPHA1:ALPHA3]
+        return np.where(self.free, params, self.fixed), jacobian[self.free][:, self.free]

@@ -1,0 +1,128 @@
+"""The search of `UCInflation`'s likelihood, from the smallest model up."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, count, islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tvpest._kernels.uc_model import H1, PHI0, PHI1, Q1, RHO
+from tvpest._typing import Floats
+from tvpest.statespace._uc_likelihood import Likelihood, Peak
+from tvpest.statespace._uc_parameters import ABSENT, ALPHAS, CHANCES, NAMES, SIZES, present
+
+_N_INIT = {1: 4, 2: 6, 3: 15, 4: 24}
+#: Log likelihoods this close belong to one peak.
+_SAME = 1e-3
+#: Multiples of these, modulo 1, fill a cube evenly.
+_STRIDES = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
+
+
+class Search(NamedTuple):
+    n_init: int | None  #: starts for each model; None leaves it to the model's size
+    max_iter: int
+    prefers_interior: bool
+
+
+def find_peaks(likelihood: Likelihood, model: int, search: Search, start: Floats) -> list[Peak]:
+    """The distinct peaks: the chosen one, then the others from the highest down.
+
+    `start` is the user's, with NaN for what it leaves out.
+    """
+    given = [] if np.isnan(start).all() else [np.where(np.isnan(start), _guess(likelihood), start)]
+    n_init = search.n_init or (1 if given else _N_INIT[model])
+    if n_init == len(given):
+        return [likelihood.climb(given[0], search.max_iter)]
+
+    nested, least = [], -np.inf
+    if model > 1:
+        fixed = np.where(present(model - 1), likelihood.fixed, ABSENT)
+        smaller = Likelihood(likelihood.y, fixed)
+        nested = find_peaks(smaller, model - 1, search, np.full(len(NAMES), np.nan))
+        if not np.nan_to_num(likelihood.fixed - fixed)[PHI0:].any():  # or it is no special case
+            least = nested[0].log_likelihood
+    starts = islice(chain(given, _starts(likelihood, model, nested)), n_init)
+    peaks = distinct(likelihood.climb(point, search.max_iter) for point in starts)
+    # A climb that does not converge is often on a spike, where one regime's shocks cancel.
+    sound = [peak for peak in peaks if peak.converged and peak.log_likelihood > least - _SAME]
+    chosen = (sound or peaks)[0]
+    if search.prefers_interior:
+        # Outside the joint 95% likelihood region, the data reject a peak whatever its merits.
+        floor = chosen.log_likelihood - special.chdtri(max(likelihood.free.sum(), 1), 0.05) / 2
+        chosen = next((p for p in sound if p.is_interior and p.log_likelihood > floor), chosen)
+    return [chosen, *(peak for peak in peaks if peak is not chosen)]
+
+
+def distinct(peaks: Iterable[Peak]) -> list[Peak]:
+    """Highest first. Of the climbs that reach one height, the earliest is kept."""
+    kept: list[Peak] = []
+    for peak in peaks:
+        if all(abs(peak.log_likelihood - other.log_likelihood) > _SAME for other in kept):
+            kept.append(peak)
+    return sorted(kept, key=lambda peak: -peak.log_likelihood)
+
+
+def trace_profile(
+    likelihood: Likelihood, position: int, values: Floats, starts: Floats, max_iter: int
+) -> list[Peak]:
+    """The best peak with one parameter held at each of the sorted `values`.
+
+    Each start is climbed at the value nearest its own. The best at each value is then carried
+    to its neighbours, upwards and back.
+    """
+    best: dict[int, Peak] = {}
+
+    def climb(k: int, start: Floats) -> None:
+        fixed = likelihood.fixed.copy()
+        fixed[position] = values[k]
+        peak = Likelihood(likelihood.y, fixed).climb(start, max_iter)
+        if k not in best or peak.log_likelihood > best[k].log_likelihood + _SAME:
+            best[k] = peak
+
+    for start in starts:
+        climb(int(np.abs(values - start[position]).argmin()), start)
+    for direction in (1, -1, 1):
+        for k in range(len(values))[::direction]:
+            if k - direction in best:
+                climb(k, best[k - direction].params)
+    return [best[k] for k in range(len(values))]
+
+
+def _guess(likelihood: Likelihood) -> Floats:
+    """Lasting regimes, whose calm states fit the small changes and wild states the large."""
+    changes = np.abs(np.diff(likelihood.y[~np.isnan(likelihood.y)]))
+    calm, wild = max(np.quantile(changes, 0.25) / 0.32, 0.05), np.sqrt(np.mean(changes**2))
+    sizes = [0.5 * calm, 0.5 * wild, 0.3 * calm, 0.7 * wild]
+    return np.array([0.98, 0.94] * 2 + [0.97, 0.98, *sizes, 0.7, 0, 0, 0, 0, 0])
+
+
+def _starts(likelihood: Likelihood, model: int, nested: list[Peak]) -> Iterator[Floats]:
+    """The smaller model's choice as it is, and then three kinds in turn.
+
+    They are a point spread around `_guess`; one with a lasting gap that is tied to a quieter
+    trend; and a peak of the smaller model, with fresh values for the parameters that it lacks.
+    """
+    guess = _guess(likelihood)
+    first = nested[0].params.copy() if nested else guess
+    if model == 3:  # with no persistence in either state, the third chain changes nothing
+        first[4:6] = guess[4:6]
+    yield first
+    for k in count(1):
+        even = (k * _STRIDES) % 1
+        normal = special.ndtri(0.02 + 0.96 * even)
+        point = guess.copy()
+        point[CHANCES] = 1 - 10 ** (-0.8 - 1.4 * even[CHANCES])
+        point[SIZES] *= np.exp(0.6 * normal[SIZES])
+        point[PHI0], point[PHI1] = 0.2 + 0.75 * even[PHI0], 0.8 * even[PHI1] - 0.5
+        point[ALPHAS] = normal[ALPHAS] + [0.5, 0.5, 1.0]
+        point[RHO] = 1.8 * even[RHO] - 0.9
+        if k % 3 == 2:
+            point[2:6] = 1 - 10 ** (-1.6 - 0.7 * even[2:6])
+            point[H1], point[Q1] = 1.3 * point[H1], 0.4 * point[Q1]
+            point[PHI0], point[PHI1] = 0.8 + 0.17 * even[PHI0], 0.3 * even[PHI1] - 0.1
+            point[RHO] = 0.95 * np.cbrt(2 * even[RHO] - 1)
+        elif k % 3 == 0 and nested:  # the chosen peak every other time, else each rival in turn
+            source = nested[0 if k % 2 else k // 6 % len(nested)]
+            point = np.where(present(model - 1), source.params, point)
+        yield point
