@@ -13,6 +13,8 @@ from joblib import Parallel, delayed
 from tvpest.exceptions import TvpestWarning
 
 ROLES = {"endog": ["x"], "instruments": ["z"]}
+#: The rows of UCInflation.optima_ that could be reported.
+SOUND = "(converged and not collapsed) or index == 0"
 
 
 def run_studies(studies: list[Callable[[int], None]], description: str, replications: int) -> None:

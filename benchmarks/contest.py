@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import core_inflation, show
+from common import SOUND, core_inflation, show
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
@@ -76,7 +76,7 @@ def optima() -> None:
 def warm() -> None:
     """Model 4 on the 2016 vintage, with warm starts from each optimum of the first origin"""
     y = core_inflation(2016)
-    peaks = UCInflation().fit(y[:START]).optima_.query("converged")
+    peaks = UCInflation().fit(y[:START]).optima_.query(SOUND)
     tasks = (delayed(follow)(peak, y) for _, peak in tqdm(list(peaks.iterrows()), desc="Optima"))
     errors = pd.DataFrame(Parallel(n_jobs=-1)(tasks), peaks["log_likelihood"].round(2))
     show({**errors.T, **errors.agg(["min", "median", "max"]).T})
@@ -102,6 +102,9 @@ def hindsight() -> None:
         results[f"started at {name}"] = roll(UCInflation(start_params=peak), y, n_jobs=-1)
     following = UCInflation(start_params=published, optimum="highest")
     results["warm starts from published"] = roll(following, y, warm_start=True)
+    for origin in y[START:].index:
+        following.set_params(warm_start=True).fit(y[:origin])
+    print("Those warm starts end at", following.optima_.iloc[0].astype(float).round(2).to_dict())
     for model in (1, 2, 3):
         held = UCInflation(model=model, fixed_params=make_uc_inflation(model).params, n_init=1)
         results[f"Model {model} held at published"] = roll(held, y, **ONCE)
@@ -131,7 +134,7 @@ def roll(estimator, y, horizons=HORIZONS, **options) -> pd.DataFrame:
 def each_optimum(y: pd.Series) -> pd.DataFrame:
     warnings.simplefilter("ignore", TvpestWarning)
     rows = []
-    for row, peak in UCInflation().fit(y).optima_.query("converged or index == 0").iterrows():
+    for row, peak in UCInflation().fit(y).optima_.query(SOUND).iterrows():
         model = UCInflation(fixed_params=peak, n_init=1).fit(y)
         means = model.predict(np.zeros((max(HORIZONS), 1)))
         known = {"origin": y.index[-1], "row": row, **peak[["log_likelihood", "rho"]]}

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import core_inflation, replicate, run_studies, show
+from common import SOUND, core_inflation, replicate, run_studies, show
 
-from tvpest import UCSV, UCInflation
+from tvpest import UCSV, AtkesonOhanian, UCInflation
 from tvpest.datasets import make_uc_inflation, make_ucsv
 from tvpest.exceptions import TvpestWarning
 
@@ -91,14 +91,15 @@ def cover_model_4(seed, how):
     model.fit(data.y[:N_PERIODS])
     if how == "true":
         return covers(model, data)
-    optima, found = model.optima_.query("converged or index == 0"), {}
+    optima, found = model.optima_.query(SOUND), {}
     highest = UCInflation(start_params=optima.loc[optima["log_likelihood"].idxmax()])
     for name, fit in [("default", model), ("highest", highest.fit(data.y[:N_PERIODS]))]:
         lower, upper = fit.conf_int().loc["rho"]
         results = covers(fit, data) | {
             "interior": fit.optima_["interior"][0],
             "rho < 0": fit.params_["rho"] < 0,
-            "rho covered": np.nan if np.isnan(lower) else lower <= data.params["rho"] <= upper,
+            "rho has an interval": not np.isnan(lower),
+            "which covers": np.nan if np.isnan(lower) else lower <= data.params["rho"] <= upper,
         }
         found |= {(name, key): value for key, value in results.items()}
     return found
@@ -123,9 +124,26 @@ def coverage(count):
     show(rows)
 
 
+def cover_average(seed):
+    data = make_ucsv(N_PERIODS + AHEAD, vol_of_vol=0, random_state=seed)
+    found = {}
+    for n_periods in (40, N_PERIODS):
+        model = AtkesonOhanian().fit(data.y[N_PERIODS - n_periods : N_PERIODS].to_numpy())
+        _, lower, upper = model.forecast(AHEAD).to_numpy().T
+        inside = data.y[N_PERIODS:].between(lower, upper).to_numpy()
+        found |= {f"{n_periods} rows, horizon {h}": inside[h - 1] for h in (1, AHEAD)}
+    return found
+
+
+def moving_average(count):
+    """AtkesonOhanian's 95% intervals under constant volatility; ten times as many samples"""
+    show({"coverage": replicate(cover_average, 10 * count).mean()})
+
+
 def search_longer(seed):
     y = make_uc_inflation(random_state=seed).y
-    default, longer = (UCInflation(n_init=n).fit(y).optima_["log_likelihood"] for n in (None, 96))
+    fits = (UCInflation(n_init=n).fit(y) for n in (None, 96))
+    default, longer = (fit.optima_.query(SOUND)["log_likelihood"] for fit in fits)
     return {"chosen": abs(longer[0] - default[0]), "highest": longer.max() - default.max()}
 
 
@@ -162,5 +180,6 @@ def joint_distribution(count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TvpestWarning)
-    studies = [published, enumeration, coverage, search, particles, joint_distribution]
+    studies = [published, enumeration, coverage, moving_average]
+    studies += [search, particles, joint_distribution]
     run_studies(studies, __doc__, replications=200)

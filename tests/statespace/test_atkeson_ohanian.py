@@ -6,6 +6,7 @@ from scipy import stats
 from tests.helpers import assert_close
 from tvpest import AtkesonOhanian
 from tvpest.datasets import load_us_macro
+from tvpest.exceptions import IdentificationWarning
 from tvpest.model_selection import forecast_errors, rolling_forecast
 
 CPI = load_us_macro()["infl"]
@@ -53,6 +54,8 @@ def test_table_2_2(core_inflation):
 
 
 def test_bad_windows():
+    with pytest.warns(IdentificationWarning, match="no standard error"):
+        assert AtkesonOhanian(window=2).fit([1, 3, 2]).std_errors_.isna().all()
     with pytest.raises(ValueError, match="window must be an integer"):
         AtkesonOhanian(window=0).fit(CPI)
     with pytest.raises(ValueError, match="window=12 needs at least 13"):

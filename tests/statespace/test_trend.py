@@ -67,6 +67,7 @@ def test_missing_values(model):
     [
         (MACRO["cpi"], r"fit 400 \* np.log\(y\).diff\(\), .* a year"),
         (np.log(MACRO["cpi"]).set_axis(pd.period_range("2000-01", periods=100, freq="M")), "1200"),
+        (MACRO["cpi"][::-1], "put the rows oldest first and fit 400"),
         (100 + np.sin(np.arange(100) / 9), "per cent per period"),
     ],
 )
@@ -75,6 +76,18 @@ def test_a_price_level_is_warned_of(model, prices, advice):
         warnings.simplefilter("always")
         model.fit(prices)
     assert pd.Series(model.summary().warnings).str.contains(f"price level.*{advice}").any()
+
+
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        (load_us_macro()["cpi"].pct_change(4), "year-on-year"),
+        (Y + np.tile([4, 0, -3, -1], 25), "seasonal"),
+    ],
+)
+def test_overlapping_years_and_seasons_are_warned_of(rate, message):
+    with pytest.warns(DataWarning, match=message):
+        UCInflation(model=1).fit(rate)
 
 
 def test_rates_are_not_taken_for_prices():

@@ -10,6 +10,8 @@ from tests.statespace.test_kim import PUBLISHED, held_at
 from tvpest import UCInflation
 from tvpest.datasets import load_us_macro, make_uc_inflation
 from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from tvpest.statespace._uc_likelihood import Peak
+from tvpest.statespace._uc_search import Search, choose
 
 CPI = load_us_macro()["infl"]
 flat_is_fine = pytest.mark.filterwarnings("ignore:The likelihood is flat")
@@ -135,6 +137,12 @@ def test_fixed_parameters_and_nested_tests():
         test = larger.likelihood_ratio_test(restricted)
         assert (test.df, test.null) == (1, "rho = 0")
         assert_close(test.statistic, 2 * (larger.log_likelihood_ - smaller.log_likelihood_), 1e-6)
+    with pytest.warns(IdentificationWarning, match="p-value does not hold"):
+        assert UCInflation(model=3, n_init=1).fit(CPI).likelihood_ratio_test(larger).statistic >= 0
+    stuck = UCInflation(model=2, fixed_params={"rho": 0}, n_init=1, max_iter=1)
+    with pytest.warns(ConvergenceWarning):
+        stuck.fit(CPI)
+    assert_close(larger.likelihood_ratio_test(stuck).statistic, test.statistic, 1e-6)
     with pytest.raises(ValueError, match="on the larger model"):
         smaller.likelihood_ratio_test(larger)
     with pytest.raises(ValueError, match="different data"):
@@ -183,7 +191,50 @@ def test_warm_start_and_a_start_from_a_row_of_optima(long_fit):
     model = UCInflation(start_params=cold.optima_.iloc[0], warm_start=True).fit(data.y[:2990])
     model.set_params(start_params=None).fit(data.y)
     assert len(model.optima_) == 1
+    assert "did not look for rival peaks" in model.summary().notes[-1]
     assert_close(model.params_, cold.params_, 1e-3)
+
+
+@pytest.mark.parametrize("model", [1, 2])
+def test_rounded_rates_keep_their_band(model):
+    y = make_uc_inflation(1, 300, random_state=0).y / 8
+    exact, rounded = (UCInflation(model=model).fit(rate) for rate in (y, y.round(1)))
+    assert np.mean(y.round(1).diff() == 0) > 0.3
+    assert not rounded.optima_["collapsed"][0]
+    assert rounded.params_["h0"] > 0.039
+    assert (rounded.filter()["trend"] - exact.filter()["trend"]).std() < 0.03
+
+
+@flat_is_fine
+def test_a_collapsed_peak_is_passed_over_or_warned_of():
+    y = np.append(make_uc_inflation(1, 150, random_state=0).y, [2.0] * 25)
+    start = {"h0": 1e-3, "Q0": 1e-3, "h1": 0.5, "Q1": 0.5}
+    with pytest.warns(BoundaryWarning) as caught:
+        spike = UCInflation(model=1, start_params=start).fit(y)
+    assert "next to no shock" in str(caught[-1].message)
+    search = Search(n_init=2, max_iter=0, prefers_interior=False)
+    sound, collapsed = (Peak(None, h, 1, True, np.zeros(16), h > 0) for h in (-1.0, 1.0))
+    assert choose([collapsed, sound], -np.inf, 8, search) is sound
+    assert choose([collapsed, sound], 0.0, 8, search) is collapsed
+    assert spike.optima_["collapsed"][0]
+
+
+def test_the_rule_for_choosing_a_peak():
+    edge, inside = (Peak(None, h, 1, True, np.full(16, h == 0), False) for h in (0.0, -9.0))
+    interior, highest = (Search(None, 1, flag) for flag in (True, False))
+    assert choose([edge, inside], -20, 16, interior) is inside
+    assert choose([edge, inside], -20, 16, highest) is edge
+    assert choose([edge, inside], -8, 16, interior) is edge  # the smaller model fits better
+    assert choose([edge, inside], -20, 8, interior) is edge  # half of χ²(8)'s 95% point is 7.75
+
+
+@flat_is_fine
+def test_a_regime_that_never_occurs_cannot_swamp_the_forecast():
+    rare = {"p1_00": 0.99, "p1_11": 0.5, "p2_00": 0.99, "p2_11": 0.5}
+    y = make_uc_inflation(4, 100, params=rare, random_state=0).y
+    start = PUBLISHED | {"alpha3": 1e6}
+    model = UCInflation(fixed_params=rare, start_params=start).fit(y)
+    assert y.min() < model.forecast(12)["mean"].iloc[-1] < y.max()
 
 
 def test_warnings():
@@ -192,7 +243,7 @@ def test_warnings():
         model = UCInflation(model=1, optimum="highest").fit(noise)
     assert "On the boundary" in str(caught[0].message)
     assert model.std_errors_.isna().any()
-    with pytest.warns(IdentificationWarning, match="11 rows are too few for 8"):
+    with pytest.warns(IdentificationWarning, match="too short for 8 parameters, with 11"):
         UCInflation(model=1).fit(CPI[:13])
     with pytest.warns(IdentificationWarning, match="flat in 'p1_00', 'p1_11'"):
         UCInflation(model=1, fixed_params={"Q1": 0}).fit(CPI)

@@ -71,6 +71,18 @@ def test_filter_and_sampler_agree_on_the_last_period():
     assert_close(*bands, 0.04)
 
 
+@pytest.mark.parametrize(("vol_of_vol", "surge"), [(0.2, [-2.5, 2, 0, 2.5, 5, 3]), (0, [])])
+def test_the_filter_follows_the_sampler_in_hard_cases(vol_of_vol, surge):
+    """A surge like that of 2020 after long calm, and volatilities that cannot move."""
+    calm = make_ucsv(150, vol_of_vol=0, random_state=0).y.to_numpy()
+    y = np.append(calm, calm[-1] + 1.5 * np.array(surge))
+    exact = UCSV(vol_of_vol=vol_of_vol, n_particles=2000, random_state=0).fit(y).smooth().iloc[-1]
+    for seed in range(5):
+        model = UCSV(vol_of_vol=vol_of_vol, n_draws=4, n_burn=0, n_chains=1, random_state=seed)
+        errors = model.fit(y).filter().iloc[-1] - exact
+        assert errors[["trend", "trend_std"]].abs().max() < 0.25 * exact["trend_std"]
+
+
 def test_recovers_the_truth():
     model = UCSV(vol_of_vol="estimate", n_draws=200, n_burn=100, n_chains=1, random_state=0)
     model.set_params(n_particles=1000)
@@ -100,7 +112,9 @@ def test_smoothing_later_rows_and_repeating_a_fit():
 
 def test_an_outlier_that_the_particles_cannot_follow_is_reported():
     model = UCSV(n_draws=4, n_burn=0, n_particles=500, random_state=0).fit(Y)
-    with pytest.warns(ConvergenceWarning, match="first 500, surprised nearly every particle"):
+    with pytest.warns(
+        ConvergenceWarning, match="where y is 500, the data surprised nearly every particle"
+    ):
         model.update([500.0, 2.0])
     assert np.isfinite(model.forecast(2)).all(axis=None)
 

@@ -94,7 +94,7 @@ class FilterRegressor(RegressorMixin, Filtering):
 
         draft = self._draft()
         draft._roles = roles
-        draft._sample = Sample(calendar._asdict(), blocks=[])
+        draft._sample = Sample(calendar._asdict(), [], reordered=bool((np.diff(steps) < 0).any()))
         draft._set_features(inputs.X)
         design = draft._design(rows, steps)
         check_estimable(design, roles.coef_names, roles.instrument_names, roles.intercept)

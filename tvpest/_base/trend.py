@@ -13,6 +13,7 @@ from tvpest._base.filtering import FilterPass
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_flag, check_level
 from tvpest._data.design import Design
+from tvpest._data.rates import doubt_of_prices, doubt_of_seasons
 from tvpest._inference.quantiles import N_PATHS, sample_interval
 from tvpest._typing import Data, Floats, State
 from tvpest.exceptions import DataWarning
@@ -71,25 +72,12 @@ class TrendRegressor(FilterRegressor):
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _warn_of_prices(self, y: Floats) -> None:
-        """An index is positive, and either rises steadily or is far larger than its changes."""
-        y = y[~np.isnan(y)]
-        changes = np.diff(y)
-        if len(changes) < 12 or y.min() <= 0:
-            return
-        rises, falls = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
-        is_rising = rises - falls > max(4 * np.sqrt(rises + falls), 0.5 * len(changes))
-        # A rate written as 1.02 is far above its changes too, but they tend to reverse.
-        is_flat = y.min() > 60 * changes.std() and changes[1:] @ changes[:-1] > 0
-        if is_rising or is_flat:
-            months = self._sample.calendar.months
-            rate = f"{1200 / months:g} * np.log(y).diff()" if months else "100 * np.log(y).diff()"
-            self._warn(
-                f"y looks like a price level, and {type(self).__name__} models a rate. If it is "
-                f"one, fit {rate}, which is inflation in per cent "
-                f"{'a year' if months else 'per period'}. If it is in logs, leave out np.log.",
-                DataWarning,
-            )
+    def _check_rate(self, y: Floats, *, seasons: bool = True) -> None:
+        """Warn of a price level and, if they matter, of `seasons` and overlapping years."""
+        months = self._sample.calendar.months
+        doubt = doubt_of_prices(y, months, self._sample.reordered)
+        if doubt := doubt or (doubt_of_seasons(y, months) if seasons else None):
+            self._warn(doubt, DataWarning)
 
 
 class LatentTrendRegressor(TrendRegressor):
@@ -143,7 +131,10 @@ class LatentTrendRegressor(TrendRegressor):
 
     def _describe_trend(self) -> str:
         latest = self.filter().iloc[self._sample.column("periods").argmax()]
-        return f"{latest['trend']:.4g}, with standard deviation {latest['trend_std']:.3g}"
+        text = f"{latest['trend']:.4g}, with standard deviation {latest['trend_std']:.3g}"
+        if shift := latest.get("shift"):
+            text += f"; {latest['trend'] + shift:.4g} with the level shift"
+        return text
 
     def _fitted_y(self) -> Floats:
         """What `fit` saw, from the first observation to the last."""
@@ -155,9 +146,3 @@ def trend_pass(path: Floats, predicted: Floats, log_density: Floats, state: Stat
     waiting = np.isnan(predicted)
     coef, lagged = np.where(waiting, 0.0, predicted)[:, None], np.where(waiting, np.nan, 0.0)
     return FilterPass(path, coef, np.zeros(len(path)), log_density, state, lagged)
-
-
-def typical_change(y: Floats) -> float:
-    """Between successive observations: a standard deviation that a wild spell does not inflate."""
-    changes = np.abs(np.diff(y[~np.isnan(y)]))
-    return float(np.median(changes[changes > 1e-12 * changes.max()]) / 0.6745)

@@ -92,7 +92,6 @@ class Sample(NamedTuple):
             blocks=blocks,
             n_periods=self.n_periods + int(steps.max()) + 1,
             last_date=None if dates is None else dates[np.argmax(steps)],
-            reordered=self.reordered if self.blocks else bool((np.diff(steps) < 0).any()),
         )
 
     def place(self, rows: Rows, resume: bool | str = "auto") -> Placement:

@@ -13,6 +13,7 @@ from tvpest._data.design import Design
 from tvpest._inference.covariance import long_run_covariance, resolve_lags
 from tvpest._storage import public, stored
 from tvpest._typing import Floats, Ints, State
+from tvpest.exceptions import IdentificationWarning
 
 #: Errors are measured this far ahead at most, and no further than half of the sample.
 _FURTHEST = 120
@@ -72,17 +73,23 @@ class AtkesonOhanian(TrendRegressor):
                 f"Too few rows: y has {design.n_obs} values, and window={window} needs at least "
                 f"{window + 1}."
             )
-        self._warn_of_prices(y)
+        self._check_rate(y, seasons=False)
         trend = _moving_average(y, np.empty(0), window)
         errors = y - trend[:-1]
         squares = errors[~np.isnan(errors)] ** 2
         self._fit = Fit(window, _errors_by_horizon(y, trend[1:]))
-        deviations = (squares / squares.mean() - 1)[:, None]
-        sigma = np.sqrt(squares.mean())
-        variance = long_run_covariance(deviations, resolve_lags("auto", deviations))
-        self._set_estimates(
-            ["sigma"], np.array([sigma]), variance * (sigma / 2 / len(squares)) ** 2
-        )
+        sigma, variance = np.sqrt(squares.mean()), np.full((1, 1), np.nan)
+        if np.ptp(squares) > 0:
+            deviations = (squares / squares.mean() - 1)[:, None]
+            variance = long_run_covariance(deviations, resolve_lags("auto", deviations))
+            variance *= (sigma / 2 / len(squares)) ** 2
+        else:
+            self._warn(
+                "The rule's errors in this sample are all of one size, so sigma has no standard "
+                "error, and the intervals mean little.",
+                IdentificationWarning,
+            )
+        self._set_estimates(["sigma"], np.array([sigma]), variance)
         self.n_obs_, self.converged_, self.n_iter_ = len(squares), True, 1
 
     def _path_names(self) -> list[str]:
@@ -121,7 +128,11 @@ class AtkesonOhanian(TrendRegressor):
         return known[nearest - 1] * np.sqrt(horizons / nearest)
 
     def _report(self) -> Report:
-        return Report({"Forecast": f"{self.intercept_:.4g}, a mean of {self._fit.window}"}, [], [])
+        window, notes = self._fit.window, []
+        if self._sample.calendar.months == 1 and window < 12:
+            notes.append("The rows are months, and the usual benchmark is a year: window=12.")
+        rule = f"{self.intercept_:.4g}, the mean of the last {window} observations"
+        return Report({"Forecast": rule}, [], notes)
 
 
 def _moving_average(y: Floats, recent: Floats, window: int) -> Floats:

@@ -10,6 +10,7 @@ from tvpest._kernels.kim import COV, GAP, GAP_VAR, LEVEL, LEVEL_VAR, LOG_CHANCE,
 from tvpest._kernels.uc_model import H0, H1, Q0, Q1, RHO, build_system
 from tvpest._typing import Floats, Ints
 from tvpest.statespace._uc_likelihood import n_regimes
+from tvpest.statespace._uc_parameters import PHIS
 
 #: The columns of the path. Those before ``persistence`` are in the units of y.
 COLUMNS = ["trend", "gap", "shift", "trend_std", "trend_volatility", "gap_volatility"]
@@ -32,7 +33,8 @@ class System(NamedTuple):
         trend = (weights * trends).sum(axis=1)
         variance = (weights * (variances + (trends - trend[:, None]) ** 2)).sum(axis=1)
         number, phi = np.arange(len(self.regimes)), self.regimes[:, PERSISTENCE]
-        by_regime = [*self._volatilities(number), phi, number & 1, number >> 1 & 1, phi > phi.min()]
+        lower = self.params[PHIS].min() + 1e-3  # if the two are alike, neither is high
+        by_regime = [*self._volatilities(number), phi, number & 1, number >> 1 & 1, phi > lower]
         gap, shift = (weights * beliefs[:, :, GAP]).sum(axis=1), weights @ self.regimes[:, SHIFT]
         return np.column_stack(
             [trend, gap, shift, np.sqrt(variance), weights @ np.column_stack(by_regime)]
@@ -70,12 +72,12 @@ class System(NamedTuple):
 def intervals(beliefs: Floats, level: float) -> tuple[Floats, Floats]:
     """2 × rows, for the trend and for the gap."""
     weights, trends, variances = _trends(beliefs)
-    trend, gap = (
-        mixture_interval(level, weights, means, np.sqrt(spreads + 1e-24), 0)
-        + 0 * weights[:, 0]  # NaN where they are
-        for means, spreads in [(trends, variances), (beliefs[:, :, GAP], beliefs[:, :, GAP_VAR])]
-    )
-    return trend, gap
+
+    def of(means: Floats, spreads: Floats) -> Floats:
+        bounds = mixture_interval(level, weights, means, np.sqrt(spreads + 1e-24), 0)
+        return np.where(np.isnan(weights[:, 0]), np.nan, bounds)
+
+    return of(trends, variances), of(beliefs[:, :, GAP], beliefs[:, :, GAP_VAR])
 
 
 def _trends(beliefs: Floats) -> tuple[Floats, Floats, Floats]:

@@ -9,27 +9,30 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
 from tvpest._base.filtering import FilterPass
-from tvpest._base.trend import LatentTrendRegressor, trend_pass, typical_change
+from tvpest._base.trend import LatentTrendRegressor, trend_pass
 from tvpest._checks import check_choice, check_flag, check_integer, check_size, quote, warn
 from tvpest._data.design import Design
+from tvpest._data.rates import typical_change
 from tvpest._inference.hypotheses import TestResult, chi2_test
 from tvpest._kernels.kim import Run, kim_filter
 from tvpest._kernels.kim_smoother import kim_smoother
 from tvpest._storage import public, stored
-from tvpest._typing import Floats, State
-from tvpest.exceptions import ConvergenceWarning, IdentificationWarning
+from tvpest._typing import Bools, Floats, State
+from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from tvpest.statespace._uc_beliefs import COLUMNS, System, intervals
 from tvpest.statespace._uc_likelihood import Likelihood, Peak
 from tvpest.statespace._uc_parameters import (
     NAMES,
+    PHIS,
     present,
     range_of,
     read_fixed,
     read_values,
+    removes_a_chain,
     units,
 )
 from tvpest.statespace._uc_rivals import describe_rivals, list_peaks
-from tvpest.statespace._uc_search import Search, find_peaks, trace_profile
+from tvpest.statespace._uc_search import Search, find_peaks, nested_peaks, trace_profile
 
 #: With fewer rows than this for each free parameter, the fit warns.
 _ROWS_PER_PARAMETER = 3
@@ -43,6 +46,7 @@ class Fit(NamedTuple):
     fixed: Floats  #: NaN for the free parameters
     optima: Floats  #: a row of all sixteen parameters for each, the chosen one first
     max_iter: int
+    prefers_interior: bool
     notes: list[str]
 
 
@@ -60,7 +64,8 @@ class UCInflation(LatentTrendRegressor):
     chains of 0s and 1s, and ``p2_11`` is the probability that S2 stays at 1. ``phi0`` is the
     larger persistence, unless a parameter of the third chain is fixed.
 
-    The likelihood has many peaks, which can tell different stories: read `summary` and `optima_`.
+    y is a seasonally adjusted rate over one period, not year on year. The likelihood has many
+    peaks, which can tell different stories: read `summary` and `optima_`.
 
     Parameters
     ----------
@@ -75,14 +80,14 @@ class UCInflation(LatentTrendRegressor):
         Starts for this model, and for each smaller one, whose peaks are among the next one's
         starts. The defaults are 4, 6, 15 and 24 for Models 1 to 4, or `start_params` alone.
     optimum : {"interior", "highest"}, default="interior"
-        Which peak to report, of those that converged and are no lower than the next smaller
-        model's choice. "interior" is the highest with no estimate on a boundary, if that lies in
-        the 95% likelihood region of the highest of all.
+        Which peak to report, of those that converged, have not collapsed, and are no lower than
+        the next smaller model's choice. "interior" is the highest with no estimate on a boundary,
+        if there is one in the 95% likelihood region of the highest of all.
     max_iter : int, default=300
         Steps from each start.
     warm_start : bool, default=False
-        Refit from the last estimates alone. The full search runs only if that does not converge,
-        or leaves the interior when `optimum` prefers it.
+        Refit from the last estimates alone, which follows one peak. It starts afresh if that peak
+        collapses, does not converge, or leaves the interior when `optimum` prefers it.
 
     Attributes
     ----------
@@ -92,7 +97,8 @@ class UCInflation(LatentTrendRegressor):
     cov_params_ : pandas.DataFrame
     optima_ : pandas.DataFrame
         The distinct peaks that were found: the reported one, then the others from the highest
-        down. The columns are ``log_likelihood``, ``converged``, ``interior`` and the parameters.
+        down. The columns are ``log_likelihood``, ``converged``, ``collapsed`` (a regime has next
+        to no shock), ``interior`` and the parameters.
     log_likelihood_, aic_, bic_ : float
         The first observation only places the trend, and is left out.
     intercept_ : float
@@ -140,7 +146,8 @@ class UCInflation(LatentTrendRegressor):
         """The highest likelihood found with one parameter held at each of some values.
 
         The climbs start from every row of `optima_` and from the neighbouring values, on the
-        rows that `fit` saw. Peaks on a boundary count.
+        rows that `fit` saw. Peaks on a boundary count, but not collapsed ones. A search with the
+        value in `fixed_params` may find more.
 
         Parameters
         ----------
@@ -155,7 +162,9 @@ class UCInflation(LatentTrendRegressor):
         """
         check_is_fitted(self)
         fit = self._fit
-        check_choice("parameter", parameter, self.params_.index.tolist())
+        if not isinstance(parameter, str) or parameter not in self.params_:
+            names = quote(self.params_.index.tolist(), len(NAMES))
+            raise ValueError(f"parameter must be one of {names}; got {parameter!r}.")
         if values is None and parameter != "rho":
             raise ValueError(f"values must list where to hold {parameter}.")
         listed = np.arange(-10, 11) / 10 if values is None else values
@@ -163,7 +172,7 @@ class UCInflation(LatentTrendRegressor):
             raise ValueError(f"values must be a list of numbers; got {values!r}.")
         held = pd.Series(fit.fixed, NAMES).dropna().to_dict()
         for value in listed:
-            read_fixed("values", held | {parameter: value}, fit.model)
+            read_fixed("profile", held | {parameter: value}, fit.model)
         grid, position = np.unique(np.asarray(listed, float)), NAMES.index(parameter)
         likelihood = Likelihood(self._fitted_y() / fit.scale, fit.fixed)
         scaled = grid / units(fit.scale)[position]
@@ -174,9 +183,9 @@ class UCInflation(LatentTrendRegressor):
     def likelihood_ratio_test(self, restricted: "UCInflation") -> TestResult:
         """Test a smaller model, or fixed values, against this fit.
 
-        The χ² p-value does not hold if the restriction removes a chain, as Models 1 and 2 do the
-        third, or puts a parameter on a boundary. For a test between the highest peaks, fit both
-        with ``optimum="highest"``.
+        Each model is also climbed from the other's peaks, and the test is between the highest of
+        each, on a boundary or not. These may lie above the two ``log_likelihood_``. It warns
+        where the χ² p-value does not hold: on a boundary, or if the restriction removes a chain.
 
         Parameters
         ----------
@@ -200,13 +209,18 @@ class UCInflation(LatentTrendRegressor):
                 "restricted must hold fixed all that this model does, and more. Call this method "
                 "on the larger model."
             )
-        statistic = 2 * (self.log_likelihood_ - restricted.log_likelihood_)
-        if statistic < -0.01:
+        fit, y = self._fit, self._fitted_y() / self._fit.scale
+        pair = Likelihood(y, ours), Likelihood(y, theirs)
+        high, low = nested_peaks(*pair, fit.optima, restricted._fit.optima, fit.max_iter)
+        if removes_a_chain(ours, theirs):
             warn(
-                "The restricted model fits better, so this one is not at its highest peak. Refit "
-                'it with optimum="highest", or from the other\'s estimates.',
-                ConvergenceWarning,
+                "The restriction leaves a chain with no effect, and its probabilities undefined. "
+                "The χ² p-value does not hold.",
+                IdentificationWarning,
             )
+        elif not (high.is_interior and low.is_interior):
+            warn("A peak is on a boundary, so the χ² p-value is only a guide.", BoundaryWarning)
+        statistic = max(2 * (high.log_likelihood - low.log_likelihood), 0.0)
         values = theirs * units(self._fit.scale)
         null = ", ".join(f"{NAMES[k]} = {values[k]:g}" for k in added)
         return chi2_test(statistic, len(added), null=null, name="Likelihood ratio")
@@ -222,15 +236,22 @@ class UCInflation(LatentTrendRegressor):
         check_flag("warm_start", self.warm_start)
 
     def _estimate(self, design: Design, previous: Self | None) -> None:
-        self._warn_of_prices(design.y)
+        self._check_rate(design.y)
         model, scale = int(self.model), typical_change(design.y)
         fixed = read_fixed("fixed_params", self.fixed_params, model) / units(scale)
         check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
         likelihood = Likelihood(design.y / scale, fixed)
-        peaks = self._search(likelihood, scale, previous)
+        search = Search(self.n_init, int(self.max_iter), self.optimum == "interior")
+        start = read_values("start_params", self.start_params) / units(scale)
+        resumed = [] if previous is None else previous._resume(likelihood, scale, search)
+        peaks = resumed or find_peaks(likelihood, model, search, start)
         optima = np.array([peak.params for peak in peaks])
-        notes = describe_rivals(likelihood, peaks, scale)
-        self._fit = Fit(model, scale, fixed, optima, int(self.max_iter), notes)
+        notes = describe_rivals(likelihood, peaks, scale, search.prefers_interior)
+        if resumed or (self.start_params is not None and self.n_init in (None, 1)):
+            notes.append("This fit climbed from one start, and did not look for rival peaks.")
+        self._fit = Fit(
+            model, scale, fixed, optima, search.max_iter, search.prefers_interior, notes
+        )
         self.optima_ = list_peaks(peaks, model, scale, likelihood.n_obs)
 
         best, shown, n_free = peaks[0], present(model), int(likelihood.free.sum())
@@ -242,6 +263,10 @@ class UCInflation(LatentTrendRegressor):
             list(names[shown]), (best.params * units(scale))[shown], cov[np.ix_(shown, shown)]
         )
         self._set_likelihood(self.optima_["log_likelihood"].iloc[0], n_free)
+        self._warn_of_peak(best, is_flat)
+
+    def _warn_of_peak(self, best: Peak, is_flat: Bools) -> None:
+        names, n_free = np.array(NAMES, dtype=object), int(np.isnan(self._fit.fixed).sum())
         if not best.converged:
             self._warn(
                 f"The search stopped short of a peak after {best.n_iter} steps. Raise max_iter, "
@@ -250,31 +275,40 @@ class UCInflation(LatentTrendRegressor):
             )
         if best.at_edge.any():
             self._warn_of_edge(list(names[best.at_edge]))
+        if best.collapsed:
+            self._warn(
+                "One regime has next to no shock, so it fits some rows exactly, and the bands and "
+                "the likelihood cannot be trusted. Repeated values of y cause this. Try a smaller "
+                "model, or UCSV.",
+                BoundaryWarning,
+            )
         if self.n_obs_ < _ROWS_PER_PARAMETER * n_free:
             self._warn(
-                f"{self.n_obs_} rows are too few for {n_free} parameters, so the estimates mean "
-                "little. UCSV and AtkesonOhanian need none.",
+                f"The sample is too short for {n_free} parameters, with {self.n_obs_} row(s) in "
+                "the likelihood, so the estimates mean little. UCSV has none to estimate.",
                 IdentificationWarning,
             )
         elif is_flat.any() and best.converged:
             self._warn(
-                f"The likelihood is flat in {quote(list(names[is_flat]))}, which therefore have "
-                "no standard errors. A chain's two states may be alike, or one may never occur: "
-                "try a smaller model, or fixed_params.",
+                f"The likelihood is flat in {quote(list(names[is_flat]))}, so no standard error is "
+                "given. A chain's two states may be alike, or one may never occur. "
+                + (
+                    "fixed_params={'p3_00': 1, 'p3_11': 0, 'phi1': 0} leaves one persistence."
+                    if is_flat[PHIS].any()
+                    else "Try a smaller model, or fixed_params."
+                ),
                 IdentificationWarning,
             )
 
-    def _search(self, likelihood: Likelihood, scale: float, previous: Self | None) -> list[Peak]:
-        search = Search(self.n_init, self.max_iter, self.optimum == "interior")
-        if previous is not None and previous._fit.model == self.model:
-            last = previous._fit
-            if np.array_equal(np.isnan(last.fixed), likelihood.free):
-                peak = likelihood.climb(last.optima[0] * units(last.scale / scale), self.max_iter)
-                wants_interior = search.prefers_interior and previous.optima_["interior"].iloc[0]
-                if peak.converged and (peak.is_interior or not wants_interior):
-                    return [peak]
-        start = read_values("start_params", self.start_params) / units(scale)
-        return find_peaks(likelihood, self.model, search, start)
+    def _resume(self, likelihood: Likelihood, scale: float, search: Search) -> list[Peak]:
+        """The peak above this fit's, or none if the settings or its character have changed."""
+        last = self._fit
+        is_alike = np.array_equal(np.isnan(last.fixed), likelihood.free)
+        if not is_alike or last.prefers_interior != search.prefers_interior:
+            return []
+        peak = likelihood.climb(last.optima[0] * units(last.scale / scale), search.max_iter)
+        wants_interior = search.prefers_interior and self.optima_["interior"].iloc[0]
+        return [peak] if (peak.is_interior if wants_interior else peak.is_sound) else []
 
     def _interval(self, level: float) -> tuple[Floats, Floats]:
         """Cut at the ends of each parameter's range."""

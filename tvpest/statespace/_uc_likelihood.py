@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._data.rates import rounding_step, typical_change
 from tvpest._inference.optimize import Box, Local, minimize
-from tvpest._kernels.kim import kim_filter, kim_gradient
+from tvpest._kernels.kim import LEVEL_VAR, LOG_CHANCE, kim_filter, kim_gradient
 from tvpest._kernels.uc_model import ALPHA1, ALPHA3, PHI0, PHI1, build_system, chain_rule
 from tvpest._typing import Bools, Floats
 from tvpest.statespace._uc_parameters import ALPHAS, CHANCES, NAMES, PHIS
@@ -14,8 +15,8 @@ from tvpest.statespace._uc_parameters import ALPHAS, CHANCES, NAMES, PHIS
 #: it can reach zero, or follow a hyperinflation.
 _KNEES = np.array([0.0] * 6 + [0.3] * 4 + [0.0] * 2 + [1.0] * 3 + [0.0])
 _IS_BENT = _KNEES > 0
-_LOWER = np.array([1e-6] * 6 + [1e-3, 0, 1e-3, 0] + [-0.995] * 2 + [-1e12] * 3 + [-1])
-_UPPER = np.array([1 - 1e-5] * 6 + [1e12] * 4 + [0.995] * 2 + [1e12] * 3 + [1])
+#: As shares of a calm period's change: the least Q0 and h0, and a regime's shock that has vanished.
+_LEAST_SIZE, _COLLAPSED = 1e-3, 0.02
 #: In coordinates: the width of a finite difference, a distance that is on a bound, and a
 #: curvature that is none.
 _WIDTH, _NEAR, _FLAT = 1e-5, 1e-4, 1e-3
@@ -29,10 +30,15 @@ class Peak(NamedTuple):
     n_iter: int
     converged: bool
     at_edge: Bools  #: the free parameters that are at an end of their range
+    collapsed: bool  #: a regime has next to no shock, and so can fit a few rows exactly
+
+    @property
+    def is_sound(self) -> bool:
+        return self.converged and not self.collapsed
 
     @property
     def is_interior(self) -> bool:
-        return self.converged and not self.at_edge.any()
+        return self.is_sound and not self.at_edge.any()
 
 
 def n_regimes(params: Floats) -> int:
@@ -50,7 +56,15 @@ class Likelihood:
         self.y, self.fixed, self.free = y, fixed, np.isnan(fixed)
         self._counts = np.flatnonzero(~np.isnan(y))[1:]
         self.n_obs = len(self._counts)
-        self.box = Box(self._pack(_LOWER), self._pack(_UPPER))
+        calm = min(typical_change(y, 0.1), 1.0)
+        # With less noise than this, a repeated value would have a probability above one.
+        rounding = rounding_step(y) / np.sqrt(2 * np.pi)
+        self._least_shock = max(_COLLAPSED * calm, 0.99 * rounding)
+        # A regime that never occurs could otherwise drift to any size, and swamp the forecasts.
+        least, most = _LEAST_SIZE * calm, 2 * (np.nanmax(y) - np.nanmin(y))
+        lower = [1e-6] * 6 + [max(least, rounding), 0, least, 0] + [-0.995] * 2 + [-most] * 3 + [-1]
+        upper = [1 - 1e-5] * 6 + [most] * 4 + [0.995] * 2 + [most] * 3 + [1]
+        self.box = Box(self._bend(np.array(lower)), self._bend(np.array(upper)))
         # A probability is learned from the few switches, and the rest from every row.
         guess = np.full(len(NAMES), 0.1 * self.n_obs + 1)
         guess[CHANCES], guess[ALPHAS] = 0.01 * self.n_obs + 1, 0.02 * self.n_obs + 1
@@ -71,7 +85,10 @@ class Likelihood:
         at_edge[CHANCES] |= self.free[CHANCES] & ((1 - params[CHANCES]) * self.n_obs < 0.02)
         if params[PHI0] < params[PHI1] and self.free[np.arange(len(NAMES)) != _MIRRORED].all():
             params, at_edge = params[_MIRRORED], at_edge[_MIRRORED]
-        return Peak(params, -optimum.value, optimum.n_iter, optimum.converged, at_edge)
+        regimes, _, first = build_system(params, n_regimes(params))
+        variances = regimes[first[:, LOG_CHANCE] > -np.inf, LEVEL_VAR]
+        collapsed = bool(self.free.any() and variances.min() < self._least_shock**2)
+        return Peak(params, -optimum.value, optimum.n_iter, optimum.converged, at_edge, collapsed)
 
     def covariance(self, peak: Peak) -> tuple[Floats, Bools]:
         """The inverse of the observed information, and the parameters in which it is flat.
@@ -106,9 +123,12 @@ class Likelihood:
         return Local(-value, -gradient, self._curvature)
 
     def _pack(self, params: Floats) -> Floats:
-        point = np.where(self.free, np.clip(params, _LOWER, _UPPER), 0.0)
+        point = np.where(self.free, params, 0.0)
         point[ALPHA3] = point[ALPHAS].sum()  # the last regime's own shift, which the data see
-        point[CHANCES] = -np.log1p(-point[CHANCES])
+        return self._bend(point)
+
+    def _bend(self, point: Floats) -> Floats:
+        point[CHANCES] = -np.log(np.maximum(1 - point[CHANCES], 1e-12))
         point[_IS_BENT] = np.arcsinh(point[_IS_BENT] / _KNEES[_IS_BENT])
         return point[self.free]
 

@@ -13,7 +13,7 @@ NAMES = [f"p{chain}_{state}{state}" for chain in (1, 2, 3) for state in (0, 1)]
 NAMES += ["h0", "h1", "Q0", "Q1", "phi0", "phi1", "alpha1", "alpha2", "alpha3", "rho"]
 CHANCES, SIZES, PHIS, ALPHAS = slice(0, 6), slice(6, 10), slice(10, 12), slice(12, 15)
 #: Columns of ``optima_`` and of a profile that are not parameters. A row of either can be a start.
-VERDICTS = ["log_likelihood", "converged", "interior"]
+VERDICTS = ["log_likelihood", "converged", "collapsed", "interior"]
 
 _FIRST_MODEL = np.array([1, 1, 1, 1, 3, 3, 1, 1, 1, 1, 3, 3, 4, 4, 4, 2])
 #: Where a model lacks a parameter. The third chain then stays in its first state.
@@ -42,6 +42,17 @@ def units(scale: float) -> Floats:
     factors = np.ones(len(NAMES))
     factors[SIZES] = factors[ALPHAS] = scale
     return factors
+
+
+def removes_a_chain(larger: Floats, smaller: Floats) -> bool:
+    """Whether a chain matters in the first of two sets of fixed values, and not in the second."""
+
+    def idle(fixed: Floats) -> Bools:
+        _, h1, _, q1, phi0, phi1, alpha1, alpha2, alpha3, _ = fixed[SIZES.start :]
+        alike = [q1 == alpha1 == alpha3 == 0, h1 == alpha2 == alpha3 == 0, phi0 == phi1]
+        return alike | (fixed[CHANCES].reshape(3, 2) == 1).any(axis=1)
+
+    return bool((idle(smaller) & ~idle(larger)).any())
 
 
 def read_values(argument: str, given: Any) -> Floats:

@@ -16,31 +16,43 @@ _CLOSE = 3.0
 
 def list_peaks(peaks: list[Peak], model: int, scale: float, n_obs: int) -> pd.DataFrame:
     heights = [peak.log_likelihood - n_obs * np.log(scale) for peak in peaks]
-    verdicts = [heights, [peak.converged for peak in peaks], [peak.is_interior for peak in peaks]]
+    flags = np.array([(peak.converged, peak.collapsed, peak.is_interior) for peak in peaks])
     params = (np.array([peak.params for peak in peaks]) * units(scale))[:, present(model)]
-    table = pd.DataFrame(dict(enumerate([*map(np.array, verdicts), *params.T])))
+    table = pd.DataFrame(dict(enumerate([np.array(heights), *flags.T, *params.T])))
     names = np.array(NAMES)[present(model)].tolist()
     return table.set_axis(pd.Index(VERDICTS + names, dtype=object), axis=1)
 
 
-def describe_rivals(likelihood: Likelihood, peaks: list[Peak], scale: float) -> list[str]:
-    """Notes on a higher peak, on a single shock, on the other sign of rho and on another trend."""
+def describe_rivals(
+    likelihood: Likelihood, peaks: list[Peak], scale: float, prefers_interior: bool
+) -> list[str]:
+    """Notes on peaks passed over, a single shock, the other sign of rho, and another trend."""
     chosen, notes = peaks[0], []
     gains = {row: peak.log_likelihood - chosen.log_likelihood for row, peak in enumerate(peaks)}
-    rivals = [row for row in gains if row and gains[row] > -_CLOSE]
+    rivals = [row for row in gains if row and gains[row] > -_CLOSE and peaks[row].is_sound]
 
     def name(row: int) -> str:
         side = "higher" if gains[row] > 0 else "lower"
         return f"Row {row} of optima_, whose log likelihood is {abs(gains[row]):.2f} {side},"
 
-    if rivals and gains[1] > 0:
+    if higher := [row for row in rivals if gains[row] > 0]:
+        peak = peaks[higher[0]]
         edge = [
-            f"{NAMES[k]} = {(peaks[1].params * units(scale))[k]:.4g}"
-            for k in np.flatnonzero(peaks[1].at_edge)
+            f"{NAMES[k]} = {(peak.params * units(scale))[k]:.4g}"
+            for k in np.flatnonzero(peak.at_edge)
         ]
-        cause = f'is on a boundary ({", ".join(edge)}). optimum="highest" reports it'
-        cause = cause if peaks[1].converged else "did not converge"
-        notes.append(f"{name(1)} was passed over as it {cause}.")
+        notes.append(
+            f"{name(higher[0])} was passed over as it is on a boundary ({', '.join(edge)}). It is "
+            f'the highest of {len(higher)} such, and optimum="highest" reports it.'
+        )
+    if spikes := sum(gains[row] > 0 and not peaks[row].is_sound for row in gains):
+        notes.append(f"{spikes} higher row(s) of optima_ collapsed or did not converge.")
+    inside = [row for row in gains if peaks[row].is_interior]
+    if inside and inside[0] and prefers_interior:
+        notes.append(
+            f"{name(inside[0])} is the best interior peak. It was passed over as it is too far "
+            "below this one, or below the smaller model."
+        )
     if abs(chosen.params[RHO]) > 0.999:
         notes.append(
             "With rho at ±1, one shock drives both trend and gap, and the past all but reveals "

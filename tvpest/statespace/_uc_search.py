@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from tvpest._data.rates import changes_of, typical_change
 from tvpest._kernels.uc_model import H1, PHI0, PHI1, Q1, RHO
 from tvpest._typing import Floats
-from tvpest.statespace._uc_likelihood import Likelihood, Peak
+from tvpest.statespace._uc_likelihood import Likelihood, Peak, n_regimes
 from tvpest.statespace._uc_parameters import ABSENT, ALPHAS, CHANCES, NAMES, SIZES, present
 
 _N_INIT = {1: 4, 2: 6, 3: 15, 4: 24}
@@ -44,14 +45,19 @@ def find_peaks(likelihood: Likelihood, model: int, search: Search, start: Floats
             least = nested[0].log_likelihood
     starts = islice(chain(given, _starts(likelihood, model, nested)), n_init)
     peaks = distinct(likelihood.climb(point, search.max_iter) for point in starts)
-    # A climb that does not converge is often on a spike, where one regime's shocks cancel.
-    sound = [peak for peak in peaks if peak.converged and peak.log_likelihood > least - _SAME]
-    chosen = (sound or peaks)[0]
-    if search.prefers_interior:
-        # Outside the joint 95% likelihood region, the data reject a peak whatever its merits.
-        floor = chosen.log_likelihood - special.chdtri(max(likelihood.free.sum(), 1), 0.05) / 2
-        chosen = next((p for p in sound if p.is_interior and p.log_likelihood > floor), chosen)
+    chosen = choose(peaks, least, int(likelihood.free.sum()), search)
     return [chosen, *(peak for peak in peaks if peak is not chosen)]
+
+
+def choose(peaks: list[Peak], least: float, n_free: int, search: Search) -> Peak:
+    """From peaks that are highest first. `least` is the smaller model's log likelihood."""
+    sound = [peak for peak in peaks if peak.is_sound and peak.log_likelihood > least - _SAME]
+    best = (sound or peaks)[0]
+    if not search.prefers_interior:
+        return best
+    # Outside the joint 95% likelihood region, the data reject a peak whatever its merits.
+    floor = best.log_likelihood - special.chdtri(max(n_free, 1), 0.05) / 2
+    return next((peak for peak in sound if peak.is_interior and peak.log_likelihood > floor), best)
 
 
 def distinct(peaks: Iterable[Peak]) -> list[Peak]:
@@ -77,8 +83,7 @@ def trace_profile(
         fixed = likelihood.fixed.copy()
         fixed[position] = values[k]
         peak = Likelihood(likelihood.y, fixed).climb(start, max_iter)
-        if k not in best or peak.log_likelihood > best[k].log_likelihood + _SAME:
-            best[k] = peak
+        best[k] = _highest([best.get(k, peak), peak])
 
     for start in starts:
         climb(int(np.abs(values - start[position]).argmin()), start)
@@ -89,10 +94,28 @@ def trace_profile(
     return [best[k] for k in range(len(values))]
 
 
+def nested_peaks(
+    larger: Likelihood, smaller: Likelihood, own: Floats, others: Floats, max_iter: int
+) -> tuple[Peak, Peak]:
+    """The highest peak of each model, helped by those of the other.
+
+    `own` are the larger one's known peaks, and `others` the smaller one's.
+    """
+    low = _highest(smaller.climb(start, max_iter) for start in [*others, *own])
+    start = low.params.copy()
+    if n_regimes(start) == 4 and larger.free[4]:
+        start[4:6] = own[0, 4:6]
+    return _highest(larger.climb(point, max_iter) for point in [*own, start]), low
+
+
+def _highest(peaks: Iterable[Peak]) -> Peak:
+    """Of the sound ones, if there are any."""
+    return max(peaks, key=lambda peak: (peak.is_sound, peak.log_likelihood))
+
+
 def _guess(likelihood: Likelihood) -> Floats:
     """Lasting regimes, whose calm states fit the small changes and wild states the large."""
-    changes = np.abs(np.diff(likelihood.y[~np.isnan(likelihood.y)]))
-    calm, wild = max(np.quantile(changes, 0.25) / 0.32, 0.05), np.sqrt(np.mean(changes**2))
+    calm, wild = typical_change(likelihood.y, 0.25), np.sqrt(np.mean(changes_of(likelihood.y) ** 2))
     sizes = [0.5 * calm, 0.5 * wild, 0.3 * calm, 0.7 * wild]
     return np.array([0.98, 0.94] * 2 + [0.97, 0.98, *sizes, 0.7, 0, 0, 0, 0, 0])
 

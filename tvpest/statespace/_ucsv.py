@@ -8,9 +8,10 @@ import numpy as np
 from tvpest._base.estimator import Report
 from tvpest._base.filtering import FilterPass
 from tvpest._base.sampled import SampledRegressor
-from tvpest._base.trend import LatentTrendRegressor, trend_pass, typical_change
+from tvpest._base.trend import LatentTrendRegressor, trend_pass
 from tvpest._checks import check_integer, check_size, is_number, warn
 from tvpest._data.design import Design
+from tvpest._data.rates import typical_change
 from tvpest._data.sample import spread
 from tvpest._inference.priors import Settings
 from tvpest._inference.quantiles import mixture_interval, pick_evenly, sample_interval
@@ -30,8 +31,6 @@ from tvpest.statespace._ucsv_sampler import (
 )
 
 _MOST_VOL_OF_VOL = 2.0
-#: With fewer effective particles than this after a row, the filter has lost track.
-_FEWEST_PARTICLES = 5
 #: The filtered trend's bands are those of a mixture of this many particles.
 _BAND_PARTICLES = 256
 
@@ -57,7 +56,7 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
 
     The shocks are independent and standard normal. The log of each variance is a random walk,
     whose steps have the standard deviation `vol_of_vol`. The forecast at every horizon is the
-    current trend.
+    current trend. y is a seasonally adjusted rate over one period, not year on year.
 
     A Gibbs sampler gives `smooth` and `params_`. A particle filter gives `filter`, `update`,
     densities and forecasts. Both have Monte Carlo error, and repeat exactly once fitted.
@@ -152,7 +151,7 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
         check_size(5 * self.n_particles, f"n_particles={self.n_particles}")
 
     def _estimate(self, design: Design, previous: Self | None) -> None:
-        self._warn_of_prices(design.y)
+        self._check_rate(design.y)
         centre, scale = float(np.nanmedian(design.y)), typical_change(design.y)
         settings, estimates = Settings(self.prior), isinstance(self.vol_of_vol, str)
         self._prior, self.prior_ = read_prior(settings, scale, estimates), settings.used
@@ -181,12 +180,13 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
     def _filter(self, design: Design, state: State) -> FilterPass:
         fit = self._fit
         results, after = self._move(design.y, state)
-        if (lost := np.flatnonzero(results[:, cloud.EFFECTIVE] < _FEWEST_PARTICLES)).size:
+        fewest = np.clip(fit.n_particles / 100, 2, 20)
+        if (lost := np.flatnonzero(results[:, cloud.EFFECTIVE] < fewest)).size:
             complain = self._warn if hasattr(self, "_pending") else warn
             complain(
-                f"{lost.size} value(s) of y, first {design.y[lost[0]]:.4g}, surprised nearly every "
-                "particle, so the filter is inaccurate for some periods afterwards. Raise "
-                "vol_of_vol or estimate it, raise n_particles, or mark an outlier as missing.",
+                f"In {lost.size} period(s), first where y is {design.y[lost[0]]:.4g}, the data "
+                "surprised nearly every particle, so the filter is inaccurate for a while. If y is "
+                "right, raise vol_of_vol or n_particles, or mark an outlier as missing.",
                 ConvergenceWarning,
             )
         path = self._path(design.y, results[:, cloud.FILTERED : cloud.EFFECTIVE].T)
