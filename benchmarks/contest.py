@@ -78,8 +78,8 @@ def warm() -> None:
     y = core_inflation(2016)
     peaks = UCInflation().fit(y[:START]).optima_.query(SOUND)
     tasks = (delayed(follow)(peak, y) for _, peak in tqdm(list(peaks.iterrows()), desc="Optima"))
-    errors = pd.DataFrame(Parallel(n_jobs=-1)(tasks), peaks["log_likelihood"].round(2))
-    show({**errors.T, **errors.agg(["min", "median", "max"]).T})
+    errors = pd.DataFrame(Parallel(n_jobs=-1)(tasks)).set_axis(peaks["log_likelihood"].round(3))
+    show(pd.concat([errors, errors.agg(["min", "median", "max"])]).T)
 
 
 def follow(peak: pd.Series, y: pd.Series) -> pd.Series:

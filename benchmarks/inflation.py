@@ -182,4 +182,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", TvpestWarning)
     studies = [published, enumeration, coverage, moving_average]
     studies += [search, particles, joint_distribution]
-    run_studies(studies, __doc__, replications=200)
+    run_studies(studies, __doc__, replications=100)

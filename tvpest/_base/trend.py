@@ -94,7 +94,8 @@ class LatentTrendRegressor(TrendRegressor):
     def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
         """Pointwise bands for the trend and the gap, and in `UCSV` for the volatilities too.
 
-        They are quantiles of the state's distribution, so they need not be symmetric.
+        They are quantiles of the state's distribution, so they need not be symmetric. Those of
+        `UCInflation` take its parameters as known, and cover less often than `level`.
 
         Parameters
         ----------

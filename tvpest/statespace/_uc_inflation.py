@@ -370,4 +370,5 @@ class UCInflation(LatentTrendRegressor):
             "Latest trend": self._describe_trend(),
             "Optima found": f"{len(interior)}, of which {interior.sum()} interior",
         }
-        return Report(facts, [], fit.notes)
+        caveat = "trend_std and the bands take the estimates as known, and so are too narrow."
+        return Report(facts, [], [caveat] * bool(np.isnan(fit.fixed).any()) + fit.notes)
