@@ -35,7 +35,7 @@ def test_page(page):
         ("interest_rate_rule", "No time variation found"),
         ("consumption", "'income' are weak"),
         ("recessions", "1973Q3 1975Q1"),
-        ("trend_inflation", "one shock drives both trend and gap"),
+        ("trend_inflation", "-0.31  1.10  1.64"),
     ],
 )
 def test_example(name, finding, capsys):

@@ -27,8 +27,7 @@ class FilterRegressor(RegressorMixin, Filtering):
 
     A subclass writes the abstract methods here and in `Filtering`, and `_smooth` if it has a
     smoother. They see a `Design`: plain arrays with one row per period, oldest first. It may have
-    the arguments ``endog``, ``instruments`` and ``fit_intercept``,
-    which are applied here.
+    the arguments ``endog``, ``instruments`` and ``fit_intercept``, which are applied here.
     """
 
     _needs_coefficients: ClassVar[bool] = True

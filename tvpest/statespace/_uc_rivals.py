@@ -53,11 +53,10 @@ def describe_rivals(
             f"{name(inside[0])} is the best interior peak. It was passed over as it is too far "
             "below this one, or below the smaller model."
         )
-    if abs(chosen.params[RHO]) > 0.999:
+    if abs(chosen.params[RHO]) > 0.99:
         notes.append(
-            "With rho at ±1, one shock drives both trend and gap, and the past all but reveals "
-            "them. The bands are then too narrow unless that is true: compare a fit with "
-            'fixed_params={"rho": 0}.'
+            "With rho at or near ±1, one shock drives both trend and gap, and the past all but "
+            'reveals them. That narrows the bands further: compare fixed_params={"rho": 0}.'
         )
     if opposed := [row for row in rivals if peaks[row].params[RHO] * chosen.params[RHO] < 0]:
         rho = peaks[opposed[0]].params[RHO]
