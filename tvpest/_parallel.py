@@ -10,6 +10,9 @@ from tqdm import tqdm
 from tvpest._checks import is_integer
 from tvpest._typing import Seed
 
+#: A sampler's kernel returns this often, so that the bar moves and an interrupt is noticed.
+BATCH = 100
+
 _Result = TypeVar("_Result")
 
 

@@ -10,14 +10,12 @@ from sklearn.utils.metadata_routing import UNUSED
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_flag, check_integer, check_size, quote
 from tvpest._inference.diagnostics import effective_size, r_hat
-from tvpest._parallel import make_generator, run_chains, spawn_seeds
+from tvpest._parallel import BATCH, make_generator, run_chains, spawn_seeds
 from tvpest._typing import Floats, Ints, Seed
 from tvpest.exceptions import ConvergenceWarning
 
 #: Chains with a larger R-hat disagree.
 MOST_R_HAT = 1.05
-#: A kernel returns this often, so that the bar moves and an interrupt is noticed.
-_BATCH = 100
 
 _Result = TypeVar("_Result")
 #: Makes one sweep for each row of an array, and writes the draw there.
@@ -54,12 +52,10 @@ class SampledRegressor(FilterRegressor):
             sweep, kept, discarded = (
                 start(rng),
                 np.empty((n_draws, width)),
-                np.empty((_BATCH, width)),
+                np.empty((BATCH, width)),
             )
-            batches = [discarded[: n_burn - done] for done in range(0, n_burn, _BATCH)]
-            for batch in batches + [
-                kept[done : done + _BATCH] for done in range(0, n_draws, _BATCH)
-            ]:
+            batches = [discarded[: n_burn - done] for done in range(0, n_burn, BATCH)]
+            for batch in batches + [kept[done : done + BATCH] for done in range(0, n_draws, BATCH)]:
                 sweep(batch)
                 report(len(batch))
             return kept

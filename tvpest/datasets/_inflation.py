@@ -10,6 +10,7 @@ from tvpest._checks import check_integer, is_number
 from tvpest._typing import Floats, Seed
 from tvpest.datasets._simulated import sample_generator
 from tvpest.statespace._uc_parameters import NAMES, present, read_fixed
+from tvpest.statespace._ucsv_sampler import MOST_VOL_OF_VOL
 
 #: Table 2.1 of Hwu (2018): each model's parameters, in the order of their names.
 _PUBLISHED = {
@@ -105,8 +106,10 @@ def make_ucsv(n_periods: int = 228, *, vol_of_vol: float = 0.2, random_state: Se
         ``X``, which is None; ``y``; and ``path``, a frame of the true ``trend``, ``gap``,
         ``trend_volatility`` and ``gap_volatility``.
     """
-    if not is_number(vol_of_vol) or not 0 <= vol_of_vol <= 2:
-        raise ValueError(f"vol_of_vol must be a number from 0 to 2; got {vol_of_vol!r}.")
+    if not is_number(vol_of_vol) or not 0 <= vol_of_vol <= MOST_VOL_OF_VOL:
+        raise ValueError(
+            f"vol_of_vol must be a number from 0 to {MOST_VOL_OF_VOL:g}; got {vol_of_vol!r}."
+        )
     rng = sample_generator(n_periods, random_state)
     walks = vol_of_vol * rng.standard_normal((2, n_periods)).cumsum(axis=1)
     q, h = np.array([[0.3], [0.5]]) * np.exp((walks - walks[:, :1]) / 2)

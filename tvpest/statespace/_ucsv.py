@@ -23,6 +23,7 @@ from tvpest._typing import Floats, Seed, State
 from tvpest.exceptions import ConvergenceWarning
 from tvpest.statespace._ucsv_sampler import (
     KEYS,
+    MOST_VOL_OF_VOL,
     NAMES,
     Posterior,
     Schedule,
@@ -30,7 +31,6 @@ from tvpest.statespace._ucsv_sampler import (
     sample_posterior,
 )
 
-_MOST_VOL_OF_VOL = 2.0
 #: The filtered trend's bands are those of a mixture of this many particles.
 _BAND_PARTICLES = 256
 
@@ -139,9 +139,9 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
         super()._check_params()
         size: Any = self.vol_of_vol
         estimates = isinstance(size, str) and size == "estimate"
-        if not estimates and not (is_number(size) and 0 <= size <= _MOST_VOL_OF_VOL):
+        if not estimates and not (is_number(size) and 0 <= size <= MOST_VOL_OF_VOL):
             raise ValueError(
-                f"vol_of_vol must be 'estimate' or a number from 0 to {_MOST_VOL_OF_VOL:g}; "
+                f"vol_of_vol must be 'estimate' or a number from 0 to {MOST_VOL_OF_VOL:g}; "
                 f"got {size!r}."
             )
         Settings.check_keys(self.prior, KEYS)

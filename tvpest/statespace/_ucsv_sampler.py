@@ -9,15 +9,14 @@ import numpy as np
 from tvpest._checks import check_size
 from tvpest._inference.priors import Settings
 from tvpest._kernels.ucsv_gibbs import Draw, Prior, sweep_ucsv
-from tvpest._parallel import run_chains, spawn_seeds
+from tvpest._parallel import BATCH, run_chains, spawn_seeds
 from tvpest._typing import Floats
 
 KEYS = ("first_trend_volatility", "first_gap_volatility", "vol_of_vol")
+MOST_VOL_OF_VOL = 2.0
 #: The columns of a record. The last two are reported only if they are estimated.
 NAMES = ["mean_trend_volatility", "mean_gap_volatility", "last_trend"]
 NAMES += ["last_trend_volatility", "last_gap_volatility", "trend_vol_of_vol", "gap_vol_of_vol"]
-#: A kernel returns this often, so that the bar moves and an interrupt is noticed.
-_BATCH = 100
 #: Bands are read from about this many whole paths.
 _MOST_PATHS = 2000
 
@@ -88,10 +87,10 @@ def _run_chain(
         sweep_ucsv(y, prior, draw, records, sums, rng)
         report(len(records))
 
-    for done in range(0, n_burn, _BATCH):
-        advance(np.empty((min(n_burn - done, _BATCH), len(NAMES))))
+    for done in range(0, n_burn, BATCH):
+        advance(np.empty((min(n_burn - done, BATCH), len(NAMES))))
     sums[:] = 0
-    records, batch = np.empty((n_draws, len(NAMES))), stride or _BATCH
+    records, batch = np.empty((n_draws, len(NAMES))), stride or BATCH
     starts = range(0, n_draws, batch)
     paths = np.empty((3, len(y), len(starts) if stride else 0))
     for count, done in enumerate(starts):
