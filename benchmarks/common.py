@@ -50,14 +50,17 @@ def timed(function: Callable[[], object]) -> tuple[float, object]:
     return time.perf_counter() - start, result
 
 
-def core_inflation(vintage: int) -> pd.Series:
-    """Quarterly US core PCE inflation through the vintage's first quarter, as in Hwu (2018)."""
+def read_reference(name: str, **options: object) -> pd.DataFrame:
     if "TVPEST_DATA" not in os.environ:
         raise SystemExit(
             "TVPEST_DATA must name the folder of reference data: see docs/development.md."
         )
-    file = Path(os.environ["TVPEST_DATA"]) / f"us_core_pce_quarterly_v{vintage}.csv"
-    y = pd.read_csv(file, index_col=0)["inflation"].dropna()
+    return pd.read_csv(Path(os.environ["TVPEST_DATA"]) / name, **options)
+
+
+def core_inflation(vintage: int) -> pd.Series:
+    """Quarterly US core PCE inflation through the vintage's first quarter, as in Hwu (2018)."""
+    y = read_reference(f"us_core_pce_quarterly_v{vintage}.csv", index_col=0)["inflation"].dropna()
     return y.set_axis(pd.PeriodIndex(y.index, freq="Q"))[: f"{vintage}Q1"]
 
 

@@ -16,6 +16,8 @@ ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
 SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
 SETTINGS = {
     "ChangePointRegression": [SHORT],
+    "ControlFunctionIV": [{}, {"case": 2, "bandwidth": 0.2, "cov": "hac"}],
+    "LinearIV": [{}, {"method": "fuller", "cov": "unadjusted"}],
     "MarkovSwitchingRegression": [
         {"time_varying": ["intercept", "x"]},
         {"time_varying": ["x"], "distribution": "t", "ar_order": 1, "switching_ar": True},
@@ -78,3 +80,8 @@ def ignores_X(model):
 def is_score_driven(model):
     """Its path is one period behind: a row shows the coefficients that predict it."""
     return isinstance(model, ScoreDrivenRegressor)
+
+
+def is_static(model):
+    """Nothing in its path moves."""
+    return isinstance(model, tvpest.LinearIV)

@@ -26,6 +26,7 @@ from tests.roster import (
     having,
     ignores_X,
     is_score_driven,
+    is_static,
     n_first,
     n_lags,
     quick,
@@ -40,6 +41,8 @@ X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
 WORSE_THEN_BETTER = {
     "AtkesonOhanian": ("window", [1, 8]),
     "ChangePointRegression": ("prior", [{"break_probability": (1e-3, 1e200)}, None]),
+    "ControlFunctionIV": ("fit_intercept", [False, True]),
+    "LinearIV": ("fit_intercept", [False, True]),
     "UCInflation": ("fixed_params", [{"h0": 0, "h1": 0}, None]),
     "UCSV": ("prior", [{"first_gap_volatility": (1e-6, 0.1)}, None]),
 }
@@ -135,7 +138,7 @@ def test_forecast_is_predict_with_dates_and_intervals(fitted):
 
 def test_predict_is_one_step_prediction_without_outcomes(fitted):
     if getattr(fitted, "instruments", None):
-        fitted.set_params(endog=None, instruments=None).fit(X, y)
+        fitted.set_params(endog=[], instruments=None).fit(X, y)
     assert_close(fitted.predict(X_NEW), fitted.predict_one_step(X_NEW, Y_NEW * np.nan))
 
 
@@ -158,7 +161,7 @@ def test_no_look_ahead(fitted):
         before, after = np.asarray(method(X_NEW, Y_NEW)), np.asarray(method(other_X, other_y))
         n_same = 16 if is_score_driven(fitted) or before.ndim == 1 else 15
         assert_close(after[:n_same], before[:n_same])
-        assert not np.allclose(after[16], before[16])
+        assert np.allclose(after[16], before[16]) == (before.ndim == 2 and is_static(fitted))
     assert_close(fitted.log_density(other_X, other_y)[:15], fitted.log_density(X_NEW, Y_NEW)[:15])
     assert_close(fitted.predict(other_X)[~later], fitted.predict(X_NEW)[~later])
 

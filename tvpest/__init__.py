@@ -1,10 +1,11 @@
 """scikit-learn-style estimators for economic relationships that change over time."""
 
 from tvpest import datasets, exceptions, model_selection, plotting
+from tvpest._inference.confidence_set import ConfidenceSet
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
 from tvpest.gmm import GaMMRegressor
-from tvpest.iv import IVScoreFilter
+from tvpest.iv import ControlFunctionIV, IVScoreFilter, LinearIV
 from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
 from tvpest.statespace import UCSV, AtkesonOhanian, UCInflation
 
@@ -14,8 +15,11 @@ __all__ = [
     "UCSV",
     "AtkesonOhanian",
     "ChangePointRegression",
+    "ConfidenceSet",
+    "ControlFunctionIV",
     "GaMMRegressor",
     "IVScoreFilter",
+    "LinearIV",
     "MarkovSwitchingRegression",
     "Summary",
     "TestResult",

@@ -31,6 +31,8 @@ class FilterRegressor(RegressorMixin, Filtering):
     """
 
     _needs_coefficients: ClassVar[bool] = True
+    #: Without this, regressors are endogenous by default, and may outnumber the instruments.
+    _needs_instruments: ClassVar[bool] = True
 
     __metadata_request__fit: ClassVar[dict] = {"Z": True}
     __metadata_request__score: ClassVar[dict] = {"Z": True}
@@ -83,6 +85,7 @@ class FilterRegressor(RegressorMixin, Filtering):
                 endog=settings.get("endog"),
                 instruments=settings.get("instruments"),
                 intercept=bool(intercept),
+                needs_instruments=self._needs_instruments,
             )
         if self._needs_coefficients and not roles.coef_names:
             raise ValueError(
@@ -96,7 +99,13 @@ class FilterRegressor(RegressorMixin, Filtering):
         draft._sample = Sample(calendar._asdict(), [], reordered=bool((np.diff(steps) < 0).any()))
         draft._set_features(inputs.X)
         design = draft._design(rows, steps)
-        check_estimable(design, roles.coef_names, roles.instrument_names, roles.intercept)
+        check_estimable(
+            design,
+            roles.coef_names,
+            roles.instrument_names,
+            roles.intercept,
+            self._needs_instruments,
+        )
         if 2 * len(steps) < len(design.y):
             draft._warn(
                 f"The dates were read as one row per {calendar.unit}, and {len(steps)} of "
@@ -253,7 +262,7 @@ class FilterRegressor(RegressorMixin, Filtering):
         """
         rows, placement, design, result = self._run(X, y, Z)
         predictions = (structural(design.X, result) + result.control)[placement.steps]
-        self._warn_of_gaps(predictions, rows, result, instruments=bool(design.endog))
+        self._warn_of_gaps(predictions, rows, result, instruments=bool(self._roles.instruments))
         return predictions
 
     def log_density(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:

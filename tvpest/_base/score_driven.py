@@ -14,6 +14,7 @@ from tvpest._inference import student
 from tvpest._inference.covariance import check_hac_lags, long_run_covariance, resolve_lags
 from tvpest._inference.dynamics import count_idle, drift_variance
 from tvpest._inference.instruments import (
+    LEAST_SCALE,
     WEAK_F,
     Units,
     controls,
@@ -33,9 +34,6 @@ from tvpest.exceptions import (
     InvertibilityWarning,
     WeakInstrumentWarning,
 )
-
-#: Errors below this share of y's standard deviation are rounding.
-LEAST_SCALE = 1e-8
 
 
 class Equation(NamedTuple):
@@ -188,11 +186,10 @@ class ScoreDrivenRegressor(FilterRegressor):
         return [names[j] for j in self._equation.moving]
 
     def _report(self) -> Report:
-        roles, moving = self._roles, self._moving_names()
-        facts = {"Time-varying": ", ".join(moving) or "none"}
-        if roles.endog:
-            facts["Endogenous"] = ", ".join(roles.endog_names)
-            facts["Instruments"] = ", ".join(roles.names[i] for i in roles.instruments)
+        facts = {
+            "Time-varying": ", ".join(self._moving_names()) or "none",
+            **self._roles.describe(),
+        }
         facts["Standard errors"] = f"sandwich, HAC (Bartlett, lag {self.hac_lags_})"
         notes = []
         if self._equation.gain.any():

@@ -45,6 +45,13 @@ class Roles(NamedTuple):
     def _exogenous(self) -> list[int]:
         return [i for i in self.regressors if i not in self.endog] + self.instruments
 
+    def describe(self) -> dict[str, str]:
+        """Facts for a summary."""
+        if not self.endog:
+            return {}
+        instruments = ", ".join(self.names[i] for i in self.instruments)
+        return {"Endogenous": ", ".join(self.endog_names), "Instruments": instruments or "none"}
+
     def design(self, values: Floats, y: Floats) -> Design:
         ones = np.ones((len(y), int(self.intercept)))
         used = self.regressors + self.instruments
@@ -55,6 +62,20 @@ class Roles(NamedTuple):
             endog=[self.intercept + self.regressors.index(i) for i in self.endog],
             observed=~(np.isnan(y) | np.isnan(values[:, used]).any(axis=1)),
         )
+
+    def pick_endog(self, regressor: str | int | None) -> int:
+        """The place among `endog` of the column that a user means."""
+        if regressor is None and len(self.endog) == 1:
+            return 0
+        found = _locate(
+            "regressor", _as_list("regressor", regressor), self.names[: self.n_features]
+        )
+        if len(found) != 1 or found[0] not in self.endog:
+            raise ValueError(
+                f"regressor must name one of the endogenous regressors {quote(self.endog_names)}; "
+                f"got {regressor!r}."
+            )
+        return self.endog.index(found[0])
 
     def select(self, argument: str, spec: ColumnSpec) -> list[int]:
         """The columns of `Design.X` that an argument such as ``time_varying`` lists."""
@@ -71,7 +92,13 @@ class Roles(NamedTuple):
 
 
 def assign_roles(
-    X: Table | None, Z: Table | None, *, endog: ColumnSpec, instruments: ColumnSpec, intercept: bool
+    X: Table | None,
+    Z: Table | None,
+    *,
+    endog: ColumnSpec,
+    instruments: ColumnSpec,
+    intercept: bool,
+    needs_instruments: bool,
 ) -> Roles:
     x_names, z_names = _names(X, "x"), _names(Z, "z")
     check_unique(x_names + z_names, "X and Z both have a column named")
@@ -79,7 +106,7 @@ def assign_roles(
     regressors = [i for i in range(len(x_names)) if i not in excluded]
     excluded += range(len(x_names), len(x_names) + len(z_names))
     endogenous = _locate("endog", _as_list("endog", endog), x_names)
-    if excluded and endog is None:
+    if endog is None and (excluded or not needs_instruments):
         endogenous = list(regressors)
     roles = Roles(x_names + z_names, len(x_names), regressors, endogenous, excluded, intercept)
 
@@ -92,7 +119,7 @@ def assign_roles(
         )
     if excluded and not endogenous:
         raise ValueError("There are instruments but no endogenous regressor for them to serve.")
-    if len(excluded) < len(endogenous):
+    if needs_instruments and len(excluded) < len(endogenous):
         raise ValueError(
             f"Too few instruments: {len(excluded)} for the {len(endogenous)} endogenous "
             f"regressor(s) {quote(roles.endog_names)}, and each needs one. {COLUMN_ROUTE}"

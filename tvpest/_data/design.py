@@ -24,6 +24,15 @@ class Design(NamedTuple):
     def take(self, rows: slice | Bools) -> "Design":
         return Design(self.y[rows], self.X[rows], self.Z[rows], self.endog, self.observed[rows])
 
+    def followed_by(self, later: "Design") -> "Design":
+        return Design(
+            np.append(self.y, later.y),
+            np.vstack([self.X, later.X]),
+            np.vstack([self.Z, later.Z]),
+            self.endog,
+            np.append(self.observed, later.observed),
+        )
+
     def trimmed(self) -> "Design":
         """From the first complete row to the last."""
         complete = np.flatnonzero(self.observed)
@@ -44,7 +53,7 @@ class Design(NamedTuple):
 
 
 def check_estimable(
-    design: Design, x_names: list[str], z_names: list[str], intercept: bool
+    design: Design, x_names: list[str], z_names: list[str], intercept: bool, needs_instruments: bool
 ) -> None:
     """Raise an error that names the cause if not even constant coefficients can be fitted."""
     _check_enough_rows(design, x_names + z_names)
@@ -55,13 +64,16 @@ def check_estimable(
         _check_independent(X, x_names, intercept, "regressors")
     if not endog:
         return
-    _check_independent(Z, z_names, intercept, "instruments and exogenous regressors")
+    if z_names:
+        _check_independent(Z, z_names, intercept, "instruments and exogenous regressors")
     endog_names = [x_names[j] for j in endog]
     if collinear := _collinear(_unit(np.hstack([X[:, endog], Z])), endog_names + z_names):
         raise ValueError(
             f"The columns {quote(collinear)} are collinear: the instruments fit an endogenous "
             "regressor exactly. Treat it as exogenous, or drop the instrument that repeats it."
         )
+    if not needs_instruments:
+        return
     if unidentified := _collinear(np.linalg.qr(Z)[0].T @ _unit(X), x_names):
         raise ValueError(
             f"The instruments do not identify the coefficients of {quote(unidentified)}: "

@@ -169,9 +169,9 @@ def first_steps(calendar: Calendar, rows: Rows) -> Ints:
     return np.arange(len(rows.values)) if rows.dates is None else calendar.periods(rows.dates)
 
 
-def spread(values: Floats, steps: Ints) -> Floats:
-    """One row per period, oldest first, with NaN for absent periods."""
-    spread_out = np.full((steps.max() + 1, *values.shape[1:]), np.nan)
+def spread(values: Floats, steps: Ints, fill: float = np.nan) -> Floats:
+    """One row per period, oldest first, with `fill` for absent periods."""
+    spread_out = np.full((steps.max() + 1, *values.shape[1:]), fill)
     spread_out[steps] = values
     return spread_out
 

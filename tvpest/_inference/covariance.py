@@ -51,6 +51,8 @@ def long_run_covariance(series: Floats, lags: int) -> Floats:
 
     A missing period is a row of zeros, so that lags keep their meaning.
     """
+    if lags == 0:
+        return series.T @ series
     # Two rows j apart share lags + 1 - j windows of that length, which is the Bartlett weight.
     # The cost is then the same for any lag, and the result is positive semi-definite.
     padding = np.zeros((lags + 1, series.shape[1]))

@@ -19,8 +19,9 @@ class TestResult:
     ----------
     statistic : float
     pvalue : float
-    df : int, tuple of int or None
-        Degrees of freedom: one number for χ² and t, two for F, None for a bootstrap test.
+    df : int, float, tuple of int or None
+        Degrees of freedom: one number for χ² and t, two for F, None for a bootstrap or a
+        conditional test. It is a float only where it is estimated.
     null : str
         The null hypothesis, in words.
     name : str
@@ -31,7 +32,7 @@ class TestResult:
 
     statistic: float
     pvalue: float
-    df: int | tuple[int, int] | None
+    df: float | tuple[int, int] | None
     null: str
     name: str
 

@@ -12,6 +12,8 @@ from tvpest._typing import Floats
 
 #: Staiger and Stock's (1997) rule of thumb for the first-stage F.
 WEAK_F = 10.0
+#: Errors below this share of y's standard deviation are rounding.
+LEAST_SCALE = 1e-8
 
 
 class Units(NamedTuple):
@@ -67,6 +69,10 @@ def projected(design: Design, first_stage: Floats) -> Floats:
 
 def two_stage_least_squares(design: Design, first_stage: Floats) -> Floats:
     return regress(projected(design, first_stage), design.y)
+
+
+def partial_out(values: Floats, X: Floats) -> Floats:
+    return values - X @ regress(X, values)
 
 
 def row_weights(X: Floats) -> Floats:

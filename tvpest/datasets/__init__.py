@@ -2,11 +2,17 @@
 
 from tvpest.datasets._inflation import make_uc_inflation, make_ucsv
 from tvpest.datasets._real import load_nile, load_us_macro
-from tvpest.datasets._simulated import make_gamm_regression, make_iv_score, make_markov_switching
+from tvpest.datasets._simulated import (
+    make_control_function,
+    make_gamm_regression,
+    make_iv_score,
+    make_markov_switching,
+)
 
 __all__ = [
     "load_nile",
     "load_us_macro",
+    "make_control_function",
     "make_gamm_regression",
     "make_iv_score",
     "make_markov_switching",

@@ -6,7 +6,7 @@ from sklearn.utils import Bunch
 
 from tvpest._checks import check_integer, check_size, is_integer, is_number
 from tvpest._parallel import make_generator
-from tvpest._typing import Floats, Seed
+from tvpest._typing import Data, Floats, Seed
 
 
 def make_iv_score(design: int = 1, n_periods: int = 1000, *, random_state: Seed = None) -> Bunch:
@@ -151,10 +151,89 @@ def make_markov_switching(
     return Bunch(X=None, y=pd.Series(intercept + sigma * errors, name="y"), path=pd.DataFrame(path))
 
 
+def make_control_function(
+    design: int = 1,
+    n_periods: int = 200,
+    *,
+    slope: float = 1.0,
+    control: float | None = None,
+    control_persistence: float | None = None,
+    first_stage: float | None = None,
+    volatility: Data = None,
+    random_state: Seed = None,
+) -> Bunch:
+    """One of the two designs of section 3.5 in Hwu (2018).
+
+    Here y = slope × x + u and x = first_stage × z + volatility × e, where z, e and w are
+    independent standard normals.
+
+    1. u = control × e + √(1 − control²) w, so that `control` is the correlation ρ.
+    2. u[t] = (control + control_persistence × u[t−1] e[t−1]) e[t] + w[t].
+
+    Parameters
+    ----------
+    design : int, default=1
+    n_periods : int, default=200
+    slope : float, default=1.0
+    control : float, optional
+        The default is 0.9 in design 1, and 0.5 in design 2.
+    control_persistence : float, optional
+        For design 2, where the default is 0.1.
+    first_stage : float, optional
+        The default, 0.01 / √n_periods, leaves the instrument all but irrelevant.
+    volatility : float or array-like of shape (n_periods,), optional
+        A standard deviation. By default it falls in a line from 5.1 to 0.1. The paper prints
+        that line as the variance, but its results need the standard deviation.
+    random_state : int, numpy.random.Generator or None
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``X``, a frame with the columns ``x`` and ``z``; ``y``; and ``path``, a frame with the
+        true coefficient of ``x``, ``volatility[x]`` and ``control[x]``, the multiplier of e.
+    """
+    check_integer("design", design, 1, 2)
+    z, shock, noise = sample_generator(n_periods, random_state).standard_normal((3, n_periods))
+    if design == 1 and control_persistence is not None:
+        raise ValueError("control_persistence belongs to design 2.")
+    control = (0.9 if design == 1 else 0.5) if control is None else control
+    persistence = 0.1 * (design == 2) if control_persistence is None else control_persistence
+    first_stage = 0.01 / np.sqrt(n_periods) if first_stage is None else first_stage
+    for name, value, most in [
+        ("slope", slope, 1e100),
+        ("control", control, 1 if design == 1 else 1e100),
+        ("control_persistence", persistence, 1),
+        ("first_stage", first_stage, 1e100),
+    ]:
+        if not is_number(value) or not abs(value) <= most:
+            raise ValueError(f"{name} must be a number within ±{most:g}; got {value!r}.")
+    sd = _volatility_path(volatility, n_periods)
+
+    loading = np.full(n_periods, float(control))
+    if design == 1:
+        noise *= np.sqrt(1 - control**2)
+    else:
+        for t in range(n_periods - 1):
+            loading[t + 1] += persistence * (loading[t] * shock[t] + noise[t]) * shock[t]
+    x = first_stage * z + sd * shock
+    path = {"x": np.full(n_periods, float(slope)), "volatility[x]": sd, "control[x]": loading}
+    return _bunch(x, z, slope * x + loading * shock + noise, path)
+
+
 def sample_generator(n_periods: int, random_state: Seed) -> np.random.Generator:
     check_integer("n_periods", n_periods, 1)
     check_size(5 * n_periods, f"n_periods={n_periods}")
     return make_generator(random_state)
+
+
+def _volatility_path(volatility: Data, n_periods: int) -> Floats:
+    if volatility is None:
+        return 0.1 + 5 * np.arange(n_periods)[::-1] / n_periods
+    sd = np.asarray(volatility)
+    is_path = sd.dtype.kind in "iuf" and sd.shape in ((), (n_periods,))
+    if not is_path or not ((sd > 0) & (sd < np.inf)).all():
+        raise ValueError(f"volatility must be one positive number, or {n_periods} of them.")
+    return sd * np.ones(n_periods)
 
 
 def _autoregression(shocks: Floats, coefficient: float) -> Floats:

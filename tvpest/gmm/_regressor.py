@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from tvpest._base.estimator import Report
-from tvpest._base.score_driven import LEAST_SCALE, Equation, ScoreDrivenRegressor
+from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
 from tvpest._checks import check_choice, check_flag, is_number
 from tvpest._data.design import Design
-from tvpest._inference.instruments import controls, regress
+from tvpest._inference.instruments import LEAST_SCALE, controls, regress
 from tvpest._storage import public, stored
 from tvpest._typing import ColumnSpec, Floats, State
 from tvpest.exceptions import IdentificationWarning

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._base.score_driven import LEAST_SCALE
 from tvpest._data.design import Design
 from tvpest._inference import student
 from tvpest._inference.covariance import second_step_influence
 from tvpest._inference.dynamics import CAUTIOUS_START, LARGEST_ERROR, grid_starts, max_persistence
-from tvpest._inference.instruments import controls, regress, row_weights, with_controls
+from tvpest._inference.instruments import LEAST_SCALE, controls, regress, row_weights, with_controls
 from tvpest._inference.optimize import Box, Local, Optimum, best_of, minimize
 from tvpest._kernels.dynamics import lyapunov_exponent
 from tvpest._kernels.score_filter import score_filter, score_filter_jacobian

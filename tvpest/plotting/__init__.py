@@ -1,7 +1,16 @@
 """Pictures of fitted estimators. They need matplotlib, which is the extra ``plot``."""
 
+from tvpest.plotting._control import plot_bandwidth, plot_volatility
 from tvpest.plotting._paths import plot_forecast, plot_path
 from tvpest.plotting._regimes import plot_error_density, plot_regimes
 from tvpest.plotting._trend import plot_decomposition
 
-__all__ = ["plot_decomposition", "plot_error_density", "plot_forecast", "plot_path", "plot_regimes"]
+__all__ = [
+    "plot_bandwidth",
+    "plot_decomposition",
+    "plot_error_density",
+    "plot_forecast",
+    "plot_path",
+    "plot_regimes",
+    "plot_volatility",
+]
