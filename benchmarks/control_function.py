@@ -51,6 +51,17 @@ def variant(n, df=None, scale=0.0, noise_scale=0.0, control=0.9, garch=False, n_
     return make
 
 
+def persistent(n, volatility, coefficient, with_lag=False):
+    """Design 1 with no instrument, and x an autoregression. Its lag may be a regressor."""
+
+    def make(seed):
+        X, y = paper(1, n, volatility)(seed)
+        x = pd.Series(lfilter([1], [1, -coefficient], X["x"]))
+        return pd.DataFrame({"x": x} | ({"lag": x.shift()} if with_lag else {})), y - X["x"] + x
+
+    return make
+
+
 def two_regressors(n, second, correlation):
     """The volatility of x falls and that of v does not. Both have a slope of one."""
 
@@ -145,14 +156,12 @@ def diagnostics(count):
         cases[f"flat, T={n}"] = paper(1, n, "flat"), {}
         cases[f"exogenous, case 1, T={n}"] = paper(1, n, control=0.0), {}
         cases[f"exogenous, case 2, T={n}"] = paper(1, n, control=0.0), {"case": 2}
-    cases["flat, no instrument, T=200"] = lambda seed: without_z(*paper(1, 200, "flat")(seed)), {}
+    cases["flat, no instrument, T=200"] = persistent(200, "flat", 0), {}
+    for n, coefficient in [(200, 0.5), (200, 0.9), (1000, 0.9), (200, 1)]:
+        cases[f"flat, AR({coefficient}), T={n}"] = persistent(n, "flat", coefficient), {}
     for bandwidth in (0.02, 0.1):
         cases[f"flat, bandwidth {bandwidth}"] = paper(1, 200, "flat"), {"bandwidth": bandwidth}
     tabulate(cases, count)
-
-
-def without_z(X, y):
-    return X[["x"]], y
 
 
 def failure(count):
@@ -162,6 +171,8 @@ def failure(count):
         for power in (0.25, 0.5, 1)
     }
     cases["only its unrelated part, ** 1"] = variant(1000, noise_scale=1), {}
+    cases["x is AR(0.7)"] = persistent(1000, "falling", 0.7), {"cov": "hac"}
+    cases["with its lag as a regressor"] = persistent(1000, "falling", 0.7, with_lag=True), {}
     cases["GARCH(1, 1) volatility"] = variant(1000, garch=True), {}
     tabulate(cases, count)
 
@@ -217,7 +228,8 @@ def set_coverage(seed, n, cov, errors, first_stage):
     sets = {test: model.confidence_set(test) for test in ("ar", "lm", "clr")}
     lower, upper = model.conf_int().loc["x0"]
     covers = {test: 1 in found for test, found in sets.items()}
-    return covers | {"Wald": lower <= 1 <= upper, "CLR bounded": sets["clr"].is_bounded}
+    bounded = {f"{test} bounded": found.is_bounded for test, found in sets.items()}
+    return covers | {"Wald": lower <= 1 <= upper} | bounded
 
 
 def robust_sets(count):

@@ -7,6 +7,7 @@ from tests.helpers import assert_close
 from tvpest.datasets import (
     load_nile,
     load_us_macro,
+    make_control_function,
     make_gamm_regression,
     make_iv_score,
     make_markov_switching,
@@ -103,3 +104,18 @@ def test_ucsv():
     )
     assert_close(shocks.cov(), np.eye(2), 0.01)
     assert_close((200 * np.log(volatilities)).diff().cov(), np.eye(2), 0.01)
+
+
+@pytest.mark.parametrize(("design", "expected"), [(1, [0.9, 0]), (2, [0.5, 0.1])])
+def test_control_function(design, expected):
+    data = make_control_function(design, N, slope=2, first_stage=0.5, random_state=0)
+    shocks = (data.X["x"] - 0.5 * data.X["z"]) / data.path["volatility[x]"]
+    errors = data.y - 2 * data.X["x"]
+    products = (errors * shocks).to_numpy()
+    assert_close(np.polyfit(products[:-1], products[1:], 1)[::-1], expected, 0.01)
+    left = errors - data.path["control[x]"] * shocks
+    assert_close([shocks.var(), left.var()], [1, 0.19 if design == 1 else 1], 0.01)
+    assert_close(data.path["volatility[x]"].iloc[[0, -1]], [5.1, 0.1], 1e-4)
+    for bad in ({"volatility": [1, 2]}, {"volatility": 0}, {"control_persistence": 2}):
+        with pytest.raises(ValueError, match=next(iter(bad))):
+            make_control_function(design, **bad)

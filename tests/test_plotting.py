@@ -13,18 +13,21 @@ from tests.helpers import assert_close, drifting
 from tvpest import (
     AtkesonOhanian,
     ChangePointRegression,
+    ControlFunctionIV,
     GaMMRegressor,
     IVScoreFilter,
     MarkovSwitchingRegression,
     UCInflation,
 )
-from tvpest.datasets import load_nile, make_uc_inflation
+from tvpest.datasets import load_nile, make_control_function, make_uc_inflation
 from tvpest.plotting import (
+    plot_bandwidth,
     plot_decomposition,
     plot_error_density,
     plot_forecast,
     plot_path,
     plot_regimes,
+    plot_volatility,
 )
 
 X, y = drifting(80)
@@ -177,3 +180,31 @@ def test_decomposition_of_other_estimators():
         plot_decomposition(AtkesonOhanian().fit(y), smoothed=True)
     with pytest.raises(TypeError, match="Use plot_path"):
         plot_decomposition(GaMMRegressor().fit(y))
+
+
+@pytest.mark.parametrize("smoothed", [True, False])
+def test_volatility(smoothed):
+    data = make_control_function(random_state=0)
+    model = ControlFunctionIV(fit_intercept=False).fit(data.X[["x"]], data.y)
+    residuals, upper, lower = plot_volatility(model, smoothed=smoothed).lines
+    path = (model.smooth() if smoothed else model.filter())["volatility[x]"]
+    assert_close(residuals.get_ydata(), data.X["x"])
+    assert_close([upper.get_ydata(), lower.get_ydata()], [2 * path, -2 * path])
+
+
+def test_bandwidth():
+    data, settings = make_control_function(2, random_state=0), {"instruments": ["z"], "case": 2}
+    model = ControlFunctionIV(**settings).fit(data.X, data.y).set_params(case=1)
+    ax = plot_bandwidth(model, bandwidths=[1, 0.3, 0.2], level=0.9)
+    curve, fitted, weak = ax.lines
+    refit = ControlFunctionIV(**settings, bandwidth=0.3).fit(data.X, data.y)
+    assert_close(curve.get_xydata()[1], [0.3, refit.params_["x"]])
+    assert_close(fitted.get_xydata(), [[model.bandwidth_, model.params_["x"]]])
+    assert_close(weak.get_xdata(), [1])
+    ax = plot_bandwidth(model, bandwidths=[0.3], level=0.9)
+    assert_close(shaded_range(ax), refit.conf_int(0.9).loc["x"])
+    assert_close(plot_bandwidth(model).lines[0].get_xdata()[0], model.bandwidth_ / 4)
+    with pytest.raises(ValueError, match="fraction of the sample"):
+        plot_bandwidth(model, bandwidths=[5])
+    with pytest.raises(TypeError, match="ControlFunctionIV is needed"):
+        plot_bandwidth(GaMMRegressor().fit(y))

@@ -39,10 +39,7 @@ class StaticRegressor(FilterRegressor):
     def _estimate(self, design: Design, previous: Self | None) -> None:
         self._units = measure_units(design)
         self.converged_, self.n_iter_ = True, 1
-        self._fit_rows(*self._complete_rows(design))
-
-    def _complete_rows(self, design: Design) -> tuple[Design, Ints]:
-        return self._units.divide(design.take(design.observed)), np.flatnonzero(design.observed)
+        self._fit_rows(self._units.divide(design.complete()), np.flatnonzero(design.observed))
 
     def _set_equation(
         self, design: Design, coef: Floats, first_stage: Floats, control: Floats, errors: Floats

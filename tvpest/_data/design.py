@@ -24,6 +24,9 @@ class Design(NamedTuple):
     def take(self, rows: slice | Bools) -> "Design":
         return Design(self.y[rows], self.X[rows], self.Z[rows], self.endog, self.observed[rows])
 
+    def complete(self) -> "Design":
+        return self if self.observed.all() else self.take(self.observed)
+
     def followed_by(self, later: "Design") -> "Design":
         return Design(
             np.append(self.y, later.y),
@@ -57,24 +60,34 @@ def check_estimable(
 ) -> None:
     """Raise an error that names the cause if not even constant coefficients can be fitted."""
     _check_enough_rows(design, x_names + z_names)
-    y, X, Z, endog, _ = design.take(design.observed)
+    y, X, Z, endog, _ = design.complete()
     if np.ptp(y) <= 1e-14 * np.abs(y).max():
         raise ValueError(f"y is constant ({y[0]:g} in every complete row): nothing to explain.")
-    if x_names:
-        _check_independent(X, x_names, intercept, "regressors")
+    if not x_names:
+        return
+    names = z_names + [x_names[j] for j in endog]
+    columns = np.asfortranarray(np.hstack([Z, X[:, endog]]))
+    _check_none_constant(columns, names, intercept)
+    # The triangle has the columns' lengths and angles, so one pass over the rows serves all.
+    columns /= np.abs(columns).max(axis=0)
+    triangle = np.linalg.qr(columns, mode="r")
+    triangle /= np.linalg.norm(triangle, axis=0)
+    regressors, n_z = triangle[:, [names.index(name) for name in x_names]], len(z_names)
+    if collinear := _collinear(regressors, x_names):
+        raise ValueError(f"The regressors {quote(collinear)} are collinear. Drop one of them.")
     if not endog:
         return
-    if z_names:
-        _check_independent(Z, z_names, intercept, "instruments and exogenous regressors")
-    endog_names = [x_names[j] for j in endog]
-    if collinear := _collinear(_unit(np.hstack([X[:, endog], Z])), endog_names + z_names):
+    if collinear := _collinear(triangle[:, :n_z], z_names):
+        raise ValueError(
+            f"The instruments and exogenous regressors {quote(collinear)} are collinear. "
+            "Drop one of them."
+        )
+    if collinear := _collinear(np.roll(triangle, -n_z, axis=1), names[n_z:] + z_names):
         raise ValueError(
             f"The columns {quote(collinear)} are collinear: the instruments fit an endogenous "
             "regressor exactly. Treat it as exogenous, or drop the instrument that repeats it."
         )
-    if not needs_instruments:
-        return
-    if unidentified := _collinear(np.linalg.qr(Z)[0].T @ _unit(X), x_names):
+    if needs_instruments and (unidentified := _collinear(regressors[:n_z], x_names)):
         raise ValueError(
             f"The instruments do not identify the coefficients of {quote(unidentified)}: "
             "their first-stage fitted values are zero or collinear."
@@ -93,7 +106,7 @@ def _check_enough_rows(design: Design, names: list[str]) -> None:
     )
 
 
-def _check_independent(matrix: Floats, names: list[str], intercept: bool, what: str) -> None:
+def _check_none_constant(matrix: Floats, names: list[str], intercept: bool) -> None:
     for j in np.flatnonzero(np.ptp(matrix, axis=0) == 0):
         if matrix[0, j] == 0:
             raise ValueError(f"Column {names[j]!r} is constant: zero in every complete row.")
@@ -102,17 +115,10 @@ def _check_independent(matrix: Floats, names: list[str], intercept: bool, what: 
                 f"Column {names[j]!r} is constant, and fit_intercept=True adds a constant "
                 "already. Drop the column, or set fit_intercept=False."
             )
-    if collinear := _collinear(_unit(matrix), names):
-        raise ValueError(f"The {what} {quote(collinear)} are collinear. Drop one of them.")
-
-
-def _unit(matrix: Floats) -> Floats:
-    matrix = matrix / np.abs(matrix).max(axis=0)
-    return matrix / np.linalg.norm(matrix, axis=0)
 
 
 def _collinear(matrix: Floats, names: list[str]) -> list[str]:
     """The columns that take part in a linear dependence."""
-    _, lengths, directions = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    _, lengths, directions = np.linalg.svd(matrix, full_matrices=False)
     null = np.abs(directions[lengths < _RANK_TOLERANCE])
     return [name for name, loads in zip(names, (null > 1e-4).any(axis=0), strict=True) if loads]

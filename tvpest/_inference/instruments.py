@@ -35,7 +35,7 @@ class Units(NamedTuple):
 
 def measure_units(design: Design) -> Units:
     """The standard deviation of y, and the root mean square of the other columns."""
-    y, X, Z, _, _ = design.take(design.observed)
+    y, X, Z, _, _ = design.complete()
     return Units(float(y.std()), np.sqrt(np.mean(X**2, axis=0)), np.sqrt(np.mean(Z**2, axis=0)))
 
 

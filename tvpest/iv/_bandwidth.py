@@ -1,8 +1,10 @@
 """How well the control function is identified, and the bandwidth at which it is unbiased."""
 
 import numpy as np
+from scipy import fft
 
 from tvpest._data.design import Design
+from tvpest._data.sample import spread
 from tvpest._inference.covariance import inverse_root
 from tvpest._inference.instruments import controls, fit_first_stage, partial_out, regress
 from tvpest._typing import Floats, Ints
@@ -15,6 +17,8 @@ WEAK_STRENGTH = 5.0
 WIDEST = 0.5
 #: The ratio of neighbouring candidates.
 _STEP = 1.2
+#: A row's own weight after two smoothings, over that after one: (2K(0) − ∫K²) / K(0).
+_TWICING = 1.2
 
 
 def least_half_width(n_endog: int) -> float:
@@ -40,7 +44,7 @@ def choose_half_width(design: Design, periods: Ints) -> float:
     widths = widths[np.argmin(losses) :]
 
     pilot = fit_weighted_first_stage(design, Window(periods, widths[0]))
-    noise, root = pilot.noise(), pilot.volatility.root
+    noise, root = _shock_noise(pilot) * _persistence(pilot, periods), pilot.volatility.root
     overfit = _overfit(design, pilot)
     control = regress(np.hstack([design.X, pilot.shocks]), design.y)[design.X.shape[1] :]
     # With one regressor the control only scales the biases, and the choice does not depend on y.
@@ -66,12 +70,32 @@ def identification_strength(design: Design, first: FirstStage, window: Window) -
         return np.inf
     signal, root = _signal(design, first.shocks), first.volatility.root
     n_instruments = design.Z.shape[1] - design.X.shape[1] + len(design.endog)
-    noise = np.tensordot(window.own_weight, root @ first.noise() @ transposed(root), 1)
+    noise = np.tensordot(window.own_weight, root @ _shock_noise(first) @ transposed(root), 1)
     noise += n_instruments * first.volatility.covariance.mean(axis=0)
-    whiten = inverse_root(noise)
+    whiten = inverse_root(noise * _persistence(first, window.periods))
     if len(whiten) < len(noise):
         return 0.0
     return float(np.linalg.svd(signal @ whiten.T, compute_uv=False)[-1] ** 2)
+
+
+def _shock_noise(first: FirstStage) -> Floats:
+    """Times a row's own weight, the variance that an estimated volatility adds to its shocks."""
+    response = first.volatility.response(first.residuals)
+    return _TWICING * np.einsum("tik,tjk->ij", response, response) / len(response)
+
+
+def _persistence(first: FirstStage, periods: Ints) -> Floats:
+    """The factor by which autocorrelated shocks raise the noise: 1 + 2Σρ², over √T lags.
+
+    A persistent regressor stays far from its mean for long spells, which look like volatility.
+    """
+    shocks, n_rows = spread(first.shocks, periods, 0.0), len(periods)
+    n_lags = int(np.sqrt(n_rows))
+    size = fft.next_fast_len(len(shocks) + n_lags, real=True)
+    sums = fft.irfft(np.abs(fft.rfft(shocks, size, axis=0)) ** 2, size, axis=0)
+    squares = (sums[1 : n_lags + 1] / sums[0]) ** 2 - 1 / n_rows  # less what chance would give
+    root = np.sqrt(1 + 2 * np.maximum(squares.sum(axis=0), 0))
+    return np.outer(root, root)
 
 
 def _overfit(design: Design, first: FirstStage) -> Floats:

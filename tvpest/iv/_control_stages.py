@@ -15,8 +15,6 @@ from tvpest._inference.instruments import (
 from tvpest._typing import Bools, Floats
 from tvpest.iv._volatility import Volatility, Window, estimate_covariance
 
-#: A row's own weight after two smoothings, over that after one: (2K(0) − ∫K²) / K(0).
-_TWICING = 1.2
 _MAX_ITER = 200
 #: Gauss-Newton stops at a step that would remove less than this share of the squared errors.
 _TOLERANCE = 1e-13
@@ -29,11 +27,6 @@ class FirstStage(NamedTuple):
     residuals: Floats
     volatility: Volatility
     shocks: Floats  #: the standardised residuals
-
-    def noise(self) -> Floats:
-        """Times a row's own weight, the variance that an estimated volatility adds to a shock."""
-        response = self.volatility.response(self.residuals)
-        return _TWICING * np.einsum("tik,tjk->ij", response, response) / len(response)
 
 
 def fit_weighted_first_stage(design: Design, window: Window) -> FirstStage:

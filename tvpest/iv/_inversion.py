@@ -106,11 +106,12 @@ def _robust_ar(form: ReducedForm, critical: float) -> Intervals:
 
 
 class _Circle:
-    """Coefficients as angles from −π/2 to π/2, spread evenly by the errors' covariance."""
+    """Coefficients as angles from −π/2 to π/2, whose moments have the same total variance."""
 
-    def __init__(self, errors: Floats) -> None:
-        self.centre = errors[0, 1] / errors[1, 1]
-        self.unit = np.sqrt(errors[0, 0] / errors[1, 1] - self.centre**2)
+    def __init__(self, form: ReducedForm, which: int) -> None:
+        cov = np.einsum("ikjk->ij", form.coef_cov)[np.ix_([0, 1 + which], [0, 1 + which])]
+        self.centre = cov[0, 1] / cov[1, 1]
+        self.unit = np.sqrt(cov[0, 0] / cov[1, 1] - self.centre**2)
 
     def contrasts(self, angles: Floats) -> Floats:
         cosine = np.cos(angles)
@@ -124,7 +125,7 @@ class _Circle:
 
 
 def _robust_score(form: ReducedForm, test: str, level: float) -> Intervals:
-    circle = _Circle(form.errors)
+    circle = _Circle(form, 0)
 
     def statistics(angles: Floats) -> Statistics:
         return form.statistics(
@@ -143,7 +144,7 @@ def _robust_score(form: ReducedForm, test: str, level: float) -> Intervals:
 def _projection(form: ReducedForm, critical: float, which: int) -> Intervals:
     """The values of one coefficient in the joint AR set. It covers at least as often as that."""
     kept, identity = [0, 1 + which], np.eye(len(form.coef))
-    circle, others = _Circle(form.errors[np.ix_(kept, kept)]), np.delete(identity, kept, axis=0)
+    circle, others = _Circle(form, which), np.delete(identity, kept, axis=0)
 
     def margin(angles: Floats) -> Floats:
         spans = [np.vstack([pair @ identity[kept], others]) for pair in circle.contrasts(angles)]
