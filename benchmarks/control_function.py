@@ -15,6 +15,7 @@ PATHS = {
     "flat": lambda r: 1 + 0 * r,
     "5 cycles": lambda r: 1.5 + np.sin(10 * np.pi * r),
     "10 cycles": lambda r: 2.6 + 2 * np.sin(20 * np.pi * r),
+    "doubling": lambda r: np.where(r <= 0.5, 1.0, 2.0),
     "1 step": lambda r: np.where(r <= 0.5, 1.0, 4.0),
     "4 steps": lambda r: np.array([0.5, 3, 1, 4, 0.7])[np.ceil(5 * r - 1e-9).astype(int) - 1],
     "9 steps": lambda r: 1 + 3 * (np.ceil(10 * r - 1e-9) % 2),
@@ -35,18 +36,32 @@ def paper(design=1, n=200, volatility="falling", **options):
     return make
 
 
-def variant(n, df=None, scale=0.0, noise_scale=0.0, control=0.9, garch=False, n_instruments=1):
-    """Design 1, with Student-t shocks, or errors whose scale is a power of the volatility."""
+def variant(
+    n,
+    df=None,
+    volatility="falling",
+    *,
+    scale=0,
+    noise_scale=0,
+    garch=False,
+    n_instruments=1,
+    first_stage=0,
+    drift=0,
+    outlier=None,
+):
+    """Design 1 with one thing changed. The errors' scales are powers of the volatility."""
 
     def make(seed):
-        rng, sd = np.random.default_rng(seed), path("falling", n)
+        rng, sd = np.random.default_rng(seed), path(volatility, n)
         e, w = rng.standard_t(df, (2, n)) * np.sqrt(1 - 2 / df) if df else rng.normal(size=(2, n))
         for t in range(1, n * garch):
             sd[t] = np.sqrt(0.1 + sd[t - 1] ** 2 * (0.88 + 0.1 * e[t - 1] ** 2))
+        e[n // 2] = outlier or e[n // 2]
         relative = sd / sd.mean()
-        u = relative**scale * (control * e + np.sqrt(1 - control**2) * w * relative**noise_scale)
+        u = relative**scale * (0.9 * e + np.sqrt(0.19) * w * relative**noise_scale)
         X = pd.DataFrame(rng.normal(size=(n, n_instruments))).add_prefix("z")
-        return X.rename(columns={"z0": "z"}).assign(x=sd * e), sd * e + u
+        x = first_stage * X["z0"] + drift * np.arange(n) / n + sd * e
+        return X.assign(x=x), x + u
 
     return make
 
@@ -62,13 +77,13 @@ def persistent(n, volatility, coefficient, with_lag=False):
     return make
 
 
-def two_regressors(n, second, correlation):
-    """The volatility of x falls and that of v does not. Both have a slope of one."""
+def two_regressors(n, second, correlation, first="falling"):
+    """The regressors x and v, each with its own volatility and a slope of one."""
 
     def make(seed):
         a, b, w, c, z = np.random.default_rng(seed).standard_normal((5, n))
         angle = np.arcsin(correlation(np.arange(1, n + 1) / n)) / 2
-        x = path("falling", n) * (np.cos(angle) * a + np.sin(angle) * b) + 0.5 * c
+        x = path(first, n) * (np.cos(angle) * a + np.sin(angle) * b) + 0.5 * c
         v = second(n) * (np.sin(angle) * a + np.cos(angle) * b)
         y = x + v + c + 0.6 * a + 0.6 * b + np.sqrt(0.28) * w
         return pd.DataFrame({"x": x, "v": v, "c": c, "z": z}), y
@@ -90,7 +105,7 @@ def measure(seed, make, settings):
     return row | {
         "bandwidth": model.bandwidth_,
         "strength": model.identification_strength_,
-        "warns": any("not identified" in text for text in model.summary().warnings),
+        "warns": bool(model.summary().warnings),
         "endogeneity test": model.endogeneity_test_.pvalue < 0.05,
         "least squares": np.polyfit(X["x"], y, 1)[0] - 1 if "v" not in errors else np.nan,
     }
@@ -121,8 +136,10 @@ def accuracy(count):
     cases["design 2 in 4 steps, T=1000"] = paper(2, 1000, "4 steps"), {"case": 2}
     for df, n in [(5, 200), (5, 1000), (3, 1000)]:
         cases[f"t({df}), T={n}"] = variant(n, df), {}
+    cases["t(3) in 5 cycles, T=1000"] = variant(1000, 3, "5 cycles"), {}
     cases["strong instrument, T=200"] = paper(first_stage=2.0), {}
-    cases["10 irrelevant instruments, T=200"] = variant(200, n_instruments=10), {}
+    for k in (4, 10):
+        cases[f"{k} irrelevant instruments, T=200"] = variant(200, n_instruments=k), {}
     cases["HAC, design 1, T=200"] = paper(), {"cov": "hac"}
     tabulate(cases, count)
 
@@ -135,6 +152,8 @@ def two_endogenous(count):
         cases[f"one falls, one rises, T={n}"] = make, settings
     make = two_regressors(1000, lambda n: path("5 cycles", n), lambda r: 1.2 * r - 0.6)
     cases["one falls, one cycles, correlation moves, T=1000"] = make, settings
+    make = two_regressors(1000, lambda n: path("10 cycles", n), lambda r: 0.3, "doubling")
+    cases["one doubles once, one has 10 cycles, T=1000"] = make, settings
     tabulate(cases, count)
 
 
@@ -159,6 +178,9 @@ def diagnostics(count):
     cases["flat, no instrument, T=200"] = persistent(200, "flat", 0), {}
     for n, coefficient in [(200, 0.5), (200, 0.9), (1000, 0.9), (200, 1)]:
         cases[f"flat, AR({coefficient}), T={n}"] = persistent(n, "flat", coefficient), {}
+    cases["flat, an outlier of 25, T=1000"] = variant(1000, None, "flat", outlier=25), {}
+    cases["flat, t(3), T=1000"] = variant(1000, 3, "flat"), {}
+    cases["flat, a mean F of 5, T=1000"] = paper(1, 1000, "flat", first_stage=0.063), {}
     for bandwidth in (0.02, 0.1):
         cases[f"flat, bandwidth {bandwidth}"] = paper(1, 200, "flat"), {"bandwidth": bandwidth}
     tabulate(cases, count)
@@ -171,6 +193,9 @@ def failure(count):
         for power in (0.25, 0.5, 1)
     }
     cases["only its unrelated part, ** 1"] = variant(1000, noise_scale=1), {}
+    cases["** 1, with a strong instrument"] = variant(1000, scale=1, first_stage=2), {}
+    cases["x drifts by 4"] = variant(1000, drift=4), {}
+    cases["bandwidth 0.5"] = paper(1, 1000), {"bandwidth": 0.5}
     cases["x is AR(0.7)"] = persistent(1000, "falling", 0.7), {"cov": "hac"}
     cases["with its lag as a regressor"] = persistent(1000, "falling", 0.7, with_lag=True), {}
     cases["GARCH(1, 1) volatility"] = variant(1000, garch=True), {}

@@ -24,7 +24,9 @@ rate, lags = series[["rate"]], series.shift(2).add_suffix("_lag2")
 
 linear = LinearIV(instruments=list(lags), cov="hac").fit(rate.join(lags), growth)
 print(f"With lags as instruments, 2SLS gives {linear.params_['rate']:.2f}.")
-print(linear.effective_f_test_, linear.j_test_, linear.confidence_set("clr"), sep="\n")
+print(linear.effective_f_test_, linear.j_test_, linear.confidence_set("ar"), sep="\n")
+if linear.j_test_.pvalue < 0.05:
+    print("The instruments disagree, so neither the estimate nor the set deserves much trust.")
 
 # With its own lags among the regressors, what is left of the rate is news, as the method assumes.
 X = rate.assign(**{f"rate_lag{lag}": rate["rate"].shift(lag) for lag in (1, 2)})
@@ -33,7 +35,7 @@ print("\nWith no instrument:\n", model.summary(), sep="\n")
 
 grid = {"bandwidth": [0.07, 0.1, 0.15, 0.2, 0.3, 0.5]}
 with warnings.catch_warnings():
-    warnings.simplefilter("ignore", IdentificationWarning)  # the first folds are short
+    warnings.simplefilter("ignore", IdentificationWarning)  # the table shows the strength
     search = GridSearchCV(model, grid, cv=TimeSeriesSplit(4, test_size=20)).fit(X, growth)
 rows = {
     name: [
@@ -45,7 +47,9 @@ rows = {
     for name, fit in [("automatic", model), ("searched", search.best_estimator_)]
 }
 print(
-    "", pd.DataFrame(rows, ["bandwidth", "response", "std. error", "strength"]).round(2), sep="\n"
+    "",
+    pd.DataFrame(rows, ["bandwidth", "response", "std. error", "strength (weak below 5)"]).round(2),
+    sep="\n",
 )
 
 calm = model.smooth()["volatility[rate]"].rank(pct=True) <= 0.5

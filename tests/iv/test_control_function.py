@@ -151,9 +151,45 @@ def test_a_persistent_regressor_does_not_pass_for_a_volatile_one():
             ControlFunctionIV().fit(x[:, None], x + shocks + noise)
 
 
+@pytest.mark.parametrize("outliers", [[25], [-12, 10]])
+def test_outliers_do_not_pass_for_volatility(outliers):
+    for seed in range(5):
+        x, noise = np.random.default_rng(seed).standard_normal((2, 500))
+        x[400 : 400 + len(outliers)] = outliers
+        with pytest.warns(IdentificationWarning, match="noise or outliers"):
+            ControlFunctionIV().fit(x[:, None], 2 * x + noise)
+
+
+def test_a_drifting_mean_is_warned_of_until_a_trend_explains_it():
+    data = make_control_function(1, 1000, random_state=0)
+    data.X["x"] += 4 * TIME
+    data.y += 4 * TIME
+    with pytest.warns(IdentificationWarning, match="one side of zero"):
+        fit(data)
+    data.X["trend"] = TIME
+    assert abs(fit(data).params_["x"] - 1) < 0.05
+
+
+@pytest.mark.parametrize("bandwidth", [0.006, 0.1])
+def test_a_bandwidths_bias_is_estimated(bandwidth):
+    data = make_control_function(
+        1, 3000, volatility=np.repeat(1.5 + np.sin(10 * np.pi * TIME), 3), random_state=0
+    )
+    with pytest.warns(IdentificationWarning, match="two standard errors"):
+        model = fit(data, bandwidth=bandwidth)
+    share = float(model.summary().facts["Its bias"].split()[1])
+    assert abs((model.params_["x"] - 1) / model.std_errors_["x"] - share) < 2 < abs(share)
+
+
+def test_a_constant_cannot_be_endogenous():
+    data = make_control_function(random_state=0)
+    with pytest.raises(ValueError, match="'one' is constant"):
+        ControlFunctionIV(fit_intercept=False).fit(data.X.assign(one=1.0), data.y)
+
+
 def test_one_flat_regressor_among_two_is_not_identified():
     X, y = two_regressors(1000, 0)
-    with pytest.warns(IdentificationWarning, match="least identified"):
+    with pytest.warns(IdentificationWarning, match="a combination of"):
         ControlFunctionIV(endog=["a", "c"]).fit(X[["a", "c"]], y)
 
 
@@ -260,7 +296,7 @@ def test_case_2_warns_if_it_stops_short(monkeypatch):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"case": 3}, "case is 3"),
+        ({"case": 3}, "case must be 1 or 2"),
         ({"bandwidth": 20}, "fraction of the sample"),
         ({"bandwidth": np.nan}, "fraction of the sample"),
         ({"bandwidth": "cv"}, "fraction of the sample"),

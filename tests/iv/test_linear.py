@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.helpers import TWO_ENDOGENOUS, assert_close, drifting, peer_arguments, two_endogenous
 from tvpest import LinearIV
-from tvpest.exceptions import IdentificationWarning, WeakInstrumentWarning
+from tvpest.exceptions import DataWarning, IdentificationWarning, WeakInstrumentWarning
 
 X, y = two_endogenous()
 COVARIANCES = {"unadjusted": {}, "robust": {}, "kernel": {"bandwidth": 5}}
@@ -17,8 +17,8 @@ ONE = {"endog": ["x"], "instruments": ["z1", "z2"]}
 
 
 def fit(kind="robust", **settings):
-    cov = "hac" if kind == "kernel" else kind
-    return LinearIV(**TWO_ENDOGENOUS, cov=cov, hac_lags=5, **settings).fit(X, y)
+    settings |= {"cov": "hac", "hac_lags": 5} if kind == "kernel" else {"cov": kind}
+    return LinearIV(**TWO_ENDOGENOUS, **settings).fit(X, y)
 
 
 @pytest.mark.parametrize("kind", COVARIANCES)
@@ -63,6 +63,21 @@ def test_hac_lags_count_periods_across_missing_rows():
     spaced_X, spaced_y = (data.set_axis(2 * X.index).reindex(range(799)) for data in (X, y))
     model = LinearIV(**TWO_ENDOGENOUS, cov="hac", hac_lags=1).fit(spaced_X, spaced_y)
     assert_close(model.cov_params_, fit().cov_params_)
+
+
+def test_lags_that_are_ignored_or_too_many_are_warned_of():
+    with pytest.warns(DataWarning, match="no effect without cov='hac'"):
+        fit(hac_lags=4)
+    with pytest.warns(DataWarning, match="over a quarter"):
+        fit("hac", hac_lags=1000)
+
+
+def test_a_stray_value_in_an_instrument_does_not_hide_its_weakness():
+    rows, outcome = drifting()
+    rows.iloc[rows["x"].argmax(), 2] = 9999
+    with pytest.warns(WeakInstrumentWarning, match="first-stage F is"):
+        model = LinearIV(instruments=["z1"]).fit(rows[["x", "z1"]], outcome)
+    assert model.effective_f_test_.statistic > 100
 
 
 def test_effective_f():

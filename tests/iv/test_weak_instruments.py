@@ -89,6 +89,17 @@ def test_a_set_holds_what_its_test_accepts(seed, strength, cov, level, invalid):
             assert_close(model.coefficient_test(end, test).pvalue, 1 - level, 1e-4)
 
 
+@pytest.mark.parametrize("cov", ["unadjusted", "robust"])
+def test_sets_are_found_however_narrow(cov):
+    model = fit(*sample(0, 1e4, 1000), cov, method="gmm")
+    ((lower, upper),) = model.confidence_set("clr").intervals
+    assert_close(
+        [(end - 1) / model.std_errors_["x"] for end in (lower, upper)],
+        (model.conf_int().loc["x"] - 1) / model.std_errors_["x"],
+        0.2,
+    )
+
+
 def test_robust_statistics_are_those_of_continuously_updated_gmm():
     X, y = sample(0, 0.3)
     exogenous, columns = X[["w"]].assign(one=1.0), X[["x", *INSTRUMENTS]].assign(y=y)
@@ -178,7 +189,7 @@ def test_an_invalid_instrument_empties_the_ar_set_alone():
     model = fit(*sample(0, 1, 500, invalid=1), "robust")
     assert model.confidence_set("ar").is_empty
     assert not model.confidence_set("clr").is_empty
-    assert "empty" in str(model.summary())
+    assert "instruments disagree" in str(model.summary())
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,8 @@ def assign_roles(
     if needs_instruments and len(excluded) < len(endogenous):
         raise ValueError(
             f"Too few instruments: {len(excluded)} for the {len(endogenous)} endogenous "
-            f"regressor(s) {quote(roles.endog_names)}, and each needs one. {COLUMN_ROUTE}"
+            f"regressor(s) {quote(roles.endog_names)}, and each needs one. "
+            + ("Without endog=, every regressor is endogenous." if endog is None else COLUMN_ROUTE)
         )
     return roles
 

@@ -1,24 +1,18 @@
-"""How well the control function is identified, and the bandwidth at which it is unbiased."""
+"""The bias that a bandwidth brings to the control function, and the one that brings none."""
 
 import numpy as np
-from scipy import fft
 
 from tvpest._data.design import Design
-from tvpest._data.sample import spread
-from tvpest._inference.covariance import inverse_root
-from tvpest._inference.instruments import controls, fit_first_stage, partial_out, regress
+from tvpest._inference.instruments import controls, fit_first_stage, regress
 from tvpest._typing import Floats, Ints
 from tvpest.iv._control_stages import FirstStage, fit_weighted_first_stage, standardised
-from tvpest.iv._volatility import Volatility, Window, outer, transposed
+from tvpest.iv._identification import persistence_factor, shock_noise, signal
+from tvpest.iv._volatility import Volatility, Window, outer
 
-#: Below this strength, noise accounts for over a fifth of what identifies the coefficients.
-WEAK_STRENGTH = 5.0
 #: Of the sample. A window this wide already reaches from the middle to both ends.
-WIDEST = 0.5
+_WIDEST = 0.5
 #: The ratio of neighbouring candidates.
 _STEP = 1.2
-#: A row's own weight after two smoothings, over that after one: (2K(0) − ∫K²) / K(0).
-_TWICING = 1.2
 
 
 def least_half_width(n_endog: int) -> float:
@@ -26,76 +20,50 @@ def least_half_width(n_endog: int) -> float:
     return n_endog + 2.0
 
 
-def choose_half_width(design: Design, periods: Ints) -> float:
-    """The narrowest at which two opposite biases cancel, in periods.
+class Pilot:
+    """A fit at the window that best predicts each row's squared residuals from its neighbours.
 
     Noise in a narrow window's volatility biases the coefficients toward least squares, as many
     weak instruments would. A wide window flattens the volatility, and biases them the other way.
-    The first bias has a formula. The second is measured against a pilot that is narrow enough to
-    have almost none: it is the coefficient that the pilot's shocks would get if they were y.
+    The first bias has a formula. The pilot is narrow enough to have almost none of the second,
+    which is therefore the coefficient that the pilot's control term would get if it were y.
     """
-    least = least_half_width(len(design.endog))
-    widest = max(WIDEST * (periods[-1] - periods[0] + 1), least)
-    if not design.endog:
-        return widest
-    widths = np.geomspace(least, widest, int(np.log(widest / least) / np.log(_STEP)) + 2)
-    residuals = controls(design, fit_first_stage(design))
-    losses = [_left_out_deviance(residuals, Window(periods, width)) for width in widths]
-    widths = widths[np.argmin(losses) :]
 
-    pilot = fit_weighted_first_stage(design, Window(periods, widths[0]))
-    noise, root = _shock_noise(pilot) * _persistence(pilot, periods), pilot.volatility.root
-    overfit = _overfit(design, pilot)
-    control = regress(np.hstack([design.X, pilot.shocks]), design.y)[design.X.shape[1] :]
-    # With one regressor the control only scales the biases, and the choice does not depend on y.
-    toward_least_squares = root.mean(axis=0) @ control
-    biases: list[float] = []
-    for width in widths:
-        window = Window(periods, width)
-        signal = _signal(design, standardised(design, pilot.coef, window).shocks)
-        pull = signal.T @ pilot.shocks + np.tensordot(window.own_weight, root, 1) @ noise + overfit
-        biases.append(toward_least_squares @ regress(signal.T @ signal, pull @ control))
-        if biases[-1] <= 0:
-            return float(np.interp(0, biases[:-3:-1], widths[: len(biases)][:-3:-1]))
-    return float(widths[np.argmin(biases)])
+    def __init__(self, design: Design, periods: Ints) -> None:
+        least = least_half_width(len(design.endog))
+        widest = max(_WIDEST * (periods[-1] - periods[0] + 1), least)
+        widths = np.geomspace(least, widest, int(np.log(widest / least) / np.log(_STEP)) + 2)
+        residuals = controls(design, fit_first_stage(design))
+        losses = [_left_out_deviance(residuals, Window(periods, width)) for width in widths]
+        self.design, self.candidates = design, widths[np.argmin(losses) :]
+        self.window = Window(periods, self.candidates[0])
+        self.first = first = fit_weighted_first_stage(design, self.window)
+        self.root = first.volatility.root
+        self.noise = shock_noise(first) * persistence_factor(first, periods)
+        self.overfit = _overfit(design, first)
+        self.control = regress(np.hstack([design.X, first.shocks]), design.y)[design.X.shape[1] :]
 
+    def bias(self, half_width: float) -> Floats:
+        """Of the endogenous coefficients."""
+        window = Window(self.window.periods, half_width)
+        left = signal(self.design, standardised(self.design, self.first.coef, window).shocks)
+        # The formula is for the noise that both windows share, which is that of the wider.
+        shared = window if half_width > self.window.half_width else self.window
+        noise = np.tensordot(shared.own_weight, self.root, 1) @ self.noise + self.overfit
+        return regress(left.T @ left, (left.T @ self.first.shocks + noise) @ self.control)
 
-def identification_strength(design: Design, first: FirstStage, window: Window) -> float:
-    """What the shocks leave of the endogenous regressors, over what noise alone would leave.
+    def unbiased_half_width(self) -> float:
+        """The narrowest with no bias in the direction of least squares', or else with the least.
 
-    The noise is that of the volatility, and of one first-stage coefficient per instrument. With
-    several regressors, this is the ratio for their least identified combination.
-    """
-    if not design.endog:
-        return np.inf
-    signal, root = _signal(design, first.shocks), first.volatility.root
-    n_instruments = design.Z.shape[1] - design.X.shape[1] + len(design.endog)
-    noise = np.tensordot(window.own_weight, root @ _shock_noise(first) @ transposed(root), 1)
-    noise += n_instruments * first.volatility.covariance.mean(axis=0)
-    whiten = inverse_root(noise * _persistence(first, window.periods))
-    if len(whiten) < len(noise):
-        return 0.0
-    return float(np.linalg.svd(signal @ whiten.T, compute_uv=False)[-1] ** 2)
-
-
-def _shock_noise(first: FirstStage) -> Floats:
-    """Times a row's own weight, the variance that an estimated volatility adds to its shocks."""
-    response = first.volatility.response(first.residuals)
-    return _TWICING * np.einsum("tik,tjk->ij", response, response) / len(response)
-
-
-def _persistence(first: FirstStage, periods: Ints) -> Floats:
-    """The factor by which autocorrelated shocks raise the noise: 1 + 2Σρ², over √T lags.
-
-    A persistent regressor stays far from its mean for long spells, which look like volatility.
-    """
-    shocks, n_rows = spread(first.shocks, periods, 0.0), len(periods)
-    n_lags = int(np.sqrt(n_rows))
-    size = fft.next_fast_len(len(shocks) + n_lags, real=True)
-    sums = fft.irfft(np.abs(fft.rfft(shocks, size, axis=0)) ** 2, size, axis=0)
-    squares = (sums[1 : n_lags + 1] / sums[0]) ** 2 - 1 / n_rows  # less what chance would give
-    root = np.sqrt(1 + 2 * np.maximum(squares.sum(axis=0), 0))
-    return np.outer(root, root)
+        With one regressor the control only scales the bias, so the choice does not depend on y.
+        """
+        direction, biases = self.root.mean(axis=0) @ self.control, []
+        for i, width in enumerate(self.candidates):
+            biases.append(direction @ self.bias(width))
+            if biases[i] <= 0:
+                pair = [i, max(i - 1, 0)]
+                return float(np.interp(0, np.take(biases, pair), self.candidates[pair]))
+        return float(self.candidates[np.argmin(biases)])
 
 
 def _overfit(design: Design, first: FirstStage) -> Floats:
@@ -103,12 +71,6 @@ def _overfit(design: Design, first: FirstStage) -> Floats:
     precision = first.volatility.sd**-2
     typical = np.einsum("ti,tij->ij", precision / precision.sum(axis=0), first.volatility.root)
     return max(design.Z.shape[1] - design.X.shape[1], 0) * typical
-
-
-def _signal(design: Design, shocks: Floats) -> Floats:
-    """The part of the endogenous regressors from which their coefficients are estimated."""
-    others = np.hstack([np.delete(design.X, design.endog, axis=1), shocks])
-    return partial_out(design.X[:, design.endog], others)
 
 
 def _left_out_deviance(residuals: Floats, window: Window) -> float:

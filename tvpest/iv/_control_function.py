@@ -1,21 +1,20 @@
 """The control function with time-varying volatility, of chapter 3 in Hwu (2018)."""
 
 from functools import partial
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
 from tvpest._base.estimator import Report
 from tvpest._base.filtering import FilterPass
 from tvpest._base.static import StaticRegressor
-from tvpest._checks import check_choice, check_integer, check_size, is_number, quote
+from tvpest._checks import check_choice, check_integer, check_size, is_integer, is_number, quote
 from tvpest._data.design import Design
 from tvpest._data.sample import spread
 from tvpest._inference.covariance import (
     check_hac_lags,
     long_run_covariance,
     principal_axes,
-    resolve_lags,
 )
 from tvpest._inference.hypotheses import wald_test
 from tvpest._inference.instruments import first_stage_tests, fit_first_stage
@@ -28,14 +27,10 @@ from tvpest.exceptions import (
     IdentificationWarning,
     WeakInstrumentWarning,
 )
-from tvpest.iv._bandwidth import (
-    WEAK_STRENGTH,
-    choose_half_width,
-    identification_strength,
-    least_half_width,
-)
+from tvpest.iv._bandwidth import Pilot, least_half_width
 from tvpest.iv._control_path import Path, Tracker
 from tvpest.iv._control_stages import SecondStage, fit_weighted_first_stage, refit_reweighted
+from tvpest.iv._identification import WEAK_STRENGTH, has_local_mean, identification_strength
 from tvpest.iv._volatility import Volatility, Window
 
 
@@ -54,6 +49,7 @@ class ControlFunctionIV(StaticRegressor):
 
     Identification rests on the covariance of u with e not moving with the volatility. If the
     structural error grows when the regressor does, the estimate is biased toward least squares.
+    The first stage must also capture any trend or shift in the regressors' means.
 
     Parameters
     ----------
@@ -65,7 +61,7 @@ class ControlFunctionIV(StaticRegressor):
     case : {1, 2}, default=1
     bandwidth : "auto" or float, default="auto"
         How far the kernel reaches to each side, as a fraction of the sample, up to 1. "auto"
-        takes the narrowest at which the estimated bias of the coefficients is zero.
+        looks up to 0.5 for the narrowest with no estimated bias toward least squares.
     cov : {"robust", "hac", "bootstrap"}, default="robust"
         The first two are sandwiches, and "hac" allows for autocorrelation. The bootstrap
         repeats both stages with random weights on the rows, at the same bandwidth.
@@ -92,7 +88,7 @@ class ControlFunctionIV(StaticRegressor):
         The one that was used.
     identification_strength_ : float
         The variation that identifies the coefficients, over what noise alone would give. It
-        reads like a first-stage F, and the fit warns below 5.
+        is near 1 if nothing is identified, and the fit warns below 5.
     endogeneity_test_ : TestResult or None
         The extended Hausman-Wu test, in score form, that every control and persistence is zero.
     first_stage_tests_ : dict of TestResult
@@ -105,7 +101,7 @@ class ControlFunctionIV(StaticRegressor):
     `filter` and `smooth` give the coefficients, ``volatility[x]`` (a standard deviation),
     ``correlation[a, b]`` for each pair of endogenous regressors and, in case 2, ``control[x]``,
     the whole multiplier of e. The fit uses the path of `smooth`. Every other method uses an
-    exponential average of the past, as old on average as one side of the kernel.
+    exponential average of the rows so far, as old on average as one side of the kernel.
 
     Examples
     --------
@@ -148,7 +144,8 @@ class ControlFunctionIV(StaticRegressor):
         self.verbose = verbose
 
     def _check_params(self) -> None:
-        check_integer("case", self.case, 1, 2)
+        if not is_integer(self.case) or self.case not in (1, 2):
+            raise ValueError(f"case must be 1 or 2; got {self.case!r}.")
         is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
         if not is_auto and not (is_number(self.bandwidth) and 0 < float(self.bandwidth) <= 1):
             raise ValueError(
@@ -163,7 +160,10 @@ class ControlFunctionIV(StaticRegressor):
     def _fit_rows(self, design: Design, periods: Ints) -> None:
         names, span = self._roles.endog_names, periods[-1] + 1
         check_size(span * len(names) ** 2, f"{len(names)} endogenous regressors in {span} periods")
-        window = Window(periods, self._choose_half_width(design, periods))
+        if constant := list(compress(names, np.ptp(design.X[:, design.endog], axis=0) == 0)):
+            raise ValueError(f"{quote(constant)} is constant, so leave it out of a list in endog.")
+        pilot = Pilot(design, periods) if names else None
+        window = Window(periods, self._choose_half_width(pilot, span))
         first = fit_weighted_first_stage(design, window)
         stage = SecondStage(design, first, window, self.case)
         point, self.converged_, self.n_iter_ = stage.fit()
@@ -171,6 +171,12 @@ class ControlFunctionIV(StaticRegressor):
         is_estimable = principal_axes(jacobian).shape[1] == len(point) < design.n_obs
         if not is_estimable:
             point, self.converged_ = stage.least_squares(), True
+            self._warn(
+                f"These {design.n_obs} rows cannot tell {len(point)} parameters apart: they are "
+                "too few, or the volatility never changes. The controls are held at zero, so this "
+                "is least squares, and there are no standard errors.",
+                IdentificationWarning,
+            )
         elif not self.converged_:
             self._warn(
                 f"Case 2 did not converge in {self.n_iter_} iterations. Try case 1.",
@@ -184,13 +190,18 @@ class ControlFunctionIV(StaticRegressor):
         self._tracker = Tracker(window.half_width, start, persistence, product)
         self.bandwidth_ = float(window.half_width / span)
         self._set_inference(stage, point, is_estimable)
-        self._set_identification(stage, is_estimable)
+        self._set_first_stage_tests(design)
+        self.identification_strength_, self._bias = 0.0 if names else np.inf, np.empty(0)
+        if pilot and is_estimable:
+            self._diagnose(stage, pilot)
 
-    def _choose_half_width(self, design: Design, periods: Ints) -> float:
-        span, least = periods[-1] + 1, least_half_width(len(design.endog))
+    def _choose_half_width(self, pilot: Pilot | None, span: int) -> float:
+        if pilot is None:
+            return span
         if isinstance(self.bandwidth, str):
-            return min(choose_half_width(design, periods), span)
-        if design.endog and self.bandwidth < least / span:
+            return min(pilot.unbiased_half_width(), span)
+        least = least_half_width(len(pilot.design.endog))
+        if self.bandwidth < least / span:
             self._warn(
                 f"bandwidth={self.bandwidth:g} reaches {self.bandwidth * span:.2g} periods to "
                 f"each side, too few for a volatility. It was raised to {least:g} periods.",
@@ -210,8 +221,7 @@ class ControlFunctionIV(StaticRegressor):
 
         periods = stage.window.periods
         influence = spread(stage.influence(point), periods, 0.0)
-        if self.cov == "hac":
-            self.hac_lags_ = int(resolve_lags(self.hac_lags, influence))
+        self._set_lags(influence)
         if self.cov == "bootstrap":
             draws = run_tasks(
                 partial(refit_reweighted, stage),
@@ -234,33 +244,42 @@ class ControlFunctionIV(StaticRegressor):
             name="Endogeneity (Hausman-Wu)",
         )
 
-    def _set_identification(self, stage: SecondStage, is_estimable: bool) -> None:
-        roles, design = self._roles, stage.design
-        self.first_stage_tests_ = {}
+    def _set_first_stage_tests(self, design: Design) -> None:
+        roles, self.first_stage_tests_ = self._roles, {}
         if len(roles.instruments) >= len(roles.endog):
             first_stage = fit_first_stage(design)
             self.first_stage_tests_ = first_stage_tests(design, first_stage, roles.endog_names)
-        if not is_estimable:
-            self.identification_strength_ = 0.0
+
+    def _diagnose(self, stage: SecondStage, pilot: Pilot) -> None:
+        """Measure the identification and the bandwidth's bias, and warn of what is wrong."""
+        roles, design, window = self._roles, stage.design, stage.window
+        names = roles.endog_names
+        self.identification_strength_ = identification_strength(design, stage.first, window)
+        self._bias = pilot.bias(window.half_width) * self._units.coef[design.endog]
+        if self.identification_strength_ < WEAK_STRENGTH:
+            several = "list in endog only the regressors that are endogenous"
             self._warn(
-                f"These {design.n_obs} rows cannot tell {len(self.params_)} parameters apart: "
-                "they are too few, or the volatility never changes. The controls are held at "
-                "zero, so this is least squares, and there are no standard errors.",
+                f"The effect of {'a combination of ' * (len(names) > 1)}{quote(names)} is not "
+                f"identified. At bandwidth {self.bandwidth_:.3g} the volatility changes too little "
+                "to tell from noise or outliers, and "
+                f"{'the instruments are weak' if roles.instruments else 'there is no instrument'}"
+                f" (strength {self.identification_strength_:.2f}, below {WEAK_STRENGTH:g}). The "
+                "estimates may be as biased as least squares"
+                + (f": {several}." if len(names) > 1 and self.endog is None else "."),
+                WeakInstrumentWarning if roles.instruments else IdentificationWarning,
+            )
+        elif drifting := list(compress(names, has_local_mean(stage.first, window))):
+            self._warn(
+                f"The first-stage residuals of {quote(drifting)} stay on one side of zero for long "
+                "spells. That passes for volatility, and can bias the estimates. Add what explains "
+                "it to X as an exogenous regressor: a trend, a dummy for a break, or lags.",
                 IdentificationWarning,
             )
-            return
-        strength = identification_strength(design, stage.first, stage.window)
-        self.identification_strength_ = strength
-        if strength < WEAK_STRENGTH:
+        elif biased := list(compress(names, abs(self._bias) > 2 * self.std_errors_[names])):
             self._warn(
-                f"The effect of {quote(roles.endog_names)} is not identified: at bandwidth "
-                f"{self.bandwidth_:.3g} the volatility changes too little to tell from noise, and "
-                f"{'the instruments are weak' if roles.instruments else 'there is no instrument'}"
-                f" (identification strength {strength:.2f}, below {WEAK_STRENGTH:g}). The "
-                "estimates lean toward least squares, and their intervals are unreliable."
-                + " This concerns the least identified combination: list in endog only the "
-                "regressors that are endogenous." * (len(roles.endog) > 1),
-                WeakInstrumentWarning if roles.instruments else IdentificationWarning,
+                f"Bandwidth {self.bandwidth_:.3g} biases the coefficient of {quote(biased)} by an "
+                "estimated two standard errors or more. plot_bandwidth shows the alternatives.",
+                IdentificationWarning,
             )
 
     def _path_names(self) -> list[str]:
@@ -307,12 +326,16 @@ class ControlFunctionIV(StaticRegressor):
         if self._roles.endog:
             reach = self._tracker.half_width
             facts["Bandwidth"] = f"{self.bandwidth_:.3g} ({reach:.1f} periods each way)"
+            if self._bias.size and self.identification_strength_ >= WEAK_STRENGTH:
+                shares = self._bias / self.std_errors_[self._roles.endog_names]
+                shown = ", ".join(f"{name} {share:+z.1f}" for name, share in shares.items())
+                facts["Its bias"] = f"{shown} (estimated, in standard errors)"
             facts["Identification"] = (
                 f"strength {self.identification_strength_:.1f} (weak below {WEAK_STRENGTH:g})"
             )
             notes.append(
                 "The estimates assume that the structural error's scale does not move with the "
-                "regressors' volatility. If it does, they are biased."
+                "regressors' volatility. If it does, they are biased, even with strong instruments."
             )
         facts["Standard errors"] = errors[self._cov]
         tests = [self.endogeneity_test_] if self.endogeneity_test_ else []

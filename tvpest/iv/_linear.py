@@ -13,7 +13,7 @@ from tvpest._checks import check_choice, check_level, is_number, quote
 from tvpest._data.design import Design
 from tvpest._data.sample import spread
 from tvpest._inference.confidence_set import ConfidenceSet
-from tvpest._inference.covariance import check_hac_lags, inverse_root, resolve_lags
+from tvpest._inference.covariance import check_hac_lags, inverse_root
 from tvpest._inference.hypotheses import TestResult, chi2_test, wald_test
 from tvpest._inference.instruments import (
     LEAST_SCALE,
@@ -121,7 +121,7 @@ class LinearIV(StaticRegressor):
     def confidence_set(
         self, test: str = "ar", level: float = 0.95, *, regressor: str | int | None = None
     ) -> ConfidenceSet:
-        """The values of an endogenous coefficient that `coefficient_test` does not reject.
+        """The values of an endogenous coefficient that a weak-instrument test does not reject.
 
         Parameters
         ----------
@@ -199,9 +199,8 @@ class LinearIV(StaticRegressor):
     def _fit_rows(self, design: Design, periods: Ints) -> None:
         first_stage = fit_first_stage(design)
         moments, rows = LinearMoments(design, first_stage), Partialled.of(design)
-        self._method, self._cov, self.hac_lags_ = self.method, self.cov, 0
-        if self.cov == "hac":
-            self.hac_lags_ = int(resolve_lags(self.hac_lags, spread(moments.terms(), periods, 0.0)))
+        self._method, self._cov = self.method, self.cov
+        self._set_lags(spread(moments.terms(), periods, 0.0))
         sandwich = Sandwich(periods, None if self.cov == "unadjusted" else self.hac_lags_)
         weights, j_statistic = moments.efficient(sandwich)
         self.kappa_ = None
@@ -242,18 +241,22 @@ class LinearIV(StaticRegressor):
         )
 
     def _set_strength(self, rows: Partialled, sandwich: Sandwich) -> None:
-        tests, kind = self.first_stage_tests_, "first-stage"
-        if len(tests) == 1:
+        if len(self.first_stage_tests_) == 1:
             statistic, df, probability = rows.effective_f(*sandwich)
             null = f"the bias of 2SLS may be over {TOLERATED_BIAS:.0%} of its worst case"
-            test = TestResult(statistic, probability, round(df, 2), null, "Effective F")
-            self.effective_f_test_, tests, kind = test, dict.fromkeys(tests, test), "effective"
-        for name, test in tests.items():
-            if test.statistic < WEAK_F:
+            self.effective_f_test_ = TestResult(
+                statistic, probability, round(df, 2), null, "Effective F"
+            )
+        for name, test in self.first_stage_tests_.items():
+            # Both count, as one extreme value of an instrument can inflate the effective F.
+            least, kind = test.statistic, "first-stage"
+            if self.effective_f_test_ and self.effective_f_test_.statistic < least:
+                least, kind = self.effective_f_test_.statistic, "effective"
+            if least < WEAK_F:
                 self._warn(
-                    f"The instruments for {name!r} are weak: the {kind} F is "
-                    f"{test.statistic:.2f}, below {WEAK_F:g}. The estimates may be biased, and "
-                    "their standard errors are unreliable. Use confidence_set.",
+                    f"The instruments for {name!r} are weak: the {kind} F is {least:.2f}, below "
+                    f"{WEAK_F:g}. The estimates may be biased, and their standard errors are "
+                    "unreliable. Use confidence_set.",
                     WeakInstrumentWarning,
                 )
 
@@ -283,10 +286,18 @@ class LinearIV(StaticRegressor):
         facts = {"Method": method if roles.endog else "least squares", **roles.describe()}
         is_hac = self._cov == "hac"
         facts["Standard errors"] = f"HAC (Bartlett, lag {self.hac_lags_})" if is_hac else self._cov
+        notes = []
         if len(roles.endog) == 1 and not self._obstacle:
-            facts["95% Anderson-Rubin set"] = f"{self.confidence_set():.4g}"
+            found = self.confidence_set()
+            facts["95% Anderson-Rubin set"] = f"{found:.4g}"
+            if found.is_empty:
+                notes.append("The set is empty because the instruments disagree: some are invalid.")
+            elif not found.is_bounded and self.hac_lags_:
+                notes.append(
+                    "Each HAC lag costs the set precision, which may be why it is unbounded."
+                )
         tests = (self.effective_f_test_, self.endogeneity_test_, self.j_test_)
-        return Report(facts, [*self.first_stage_tests_.values(), *filter(None, tests)], [])
+        return Report(facts, [*self.first_stage_tests_.values(), *filter(None, tests)], notes)
 
 
 def _read_values(value: Data, names: list[str]) -> Floats:

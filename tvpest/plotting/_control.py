@@ -8,7 +8,8 @@ import numpy as np
 from tvpest._checks import check_level, is_number
 from tvpest._inference.instruments import controls
 from tvpest.iv import ControlFunctionIV
-from tvpest.iv._bandwidth import WEAK_STRENGTH, least_half_width
+from tvpest.iv._bandwidth import least_half_width
+from tvpest.iv._identification import WEAK_STRENGTH
 from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, path_of, timeline
 
 if TYPE_CHECKING:
@@ -103,6 +104,9 @@ def plot_bandwidth(
     ax.plot(model.bandwidth_, model.params_[name], "o", color=color, label="Fitted")
     if weak.any():
         ax.plot(widths[weak], estimates[weak], "x", color="0.25", label="Weakly identified")
+    if weak.any() and not weak.all():  # their intervals can dwarf the rest
+        low, high = lower[~weak].min(), upper[~weak].max()
+        ax.set_ylim(*np.clip(ax.get_ylim(), 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low))
     ax.set(xscale="log", xlabel="Bandwidth (share of the sample)")
     _label_plainly(ax)
     ax.legend(frameon=False)
