@@ -43,6 +43,9 @@ def results(model):
         found["spells"] = model.spells()["length"]
     if hasattr(model, "error_density"):
         found["errors"] = model.error_density([-1, 2])
+    if hasattr(model, "confidence_set"):
+        found["set"] = model.confidence_set().intervals
+        found["test"] = model.coefficient_test(1, "clr").pvalue
     if hasattr(model, "breaks_"):
         found["breaks"] = model.breaks_
     return {name: np.array(values) for name, values in found.items()}

@@ -36,7 +36,7 @@ class FailedWindowWarning(TvpestWarning):
 
 
 class IdentificationWarning(TvpestWarning):
-    """The sample says too little about some parameters."""
+    """The sample says too little about some parameters, or belies what identifies them."""
 
 
 class WeakInstrumentWarning(IdentificationWarning):

@@ -177,7 +177,7 @@ def test_a_bandwidths_bias_is_estimated(bandwidth):
     )
     with pytest.warns(IdentificationWarning, match="two standard errors"):
         model = fit(data, bandwidth=bandwidth)
-    share = float(model.summary().facts["Its bias"].split()[1])
+    share = float(model.summary().facts["Bandwidth's bias"].split()[1])
     assert abs((model.params_["x"] - 1) / model.std_errors_["x"] - share) < 2 < abs(share)
 
 

@@ -161,7 +161,9 @@ class ControlFunctionIV(StaticRegressor):
         names, span = self._roles.endog_names, periods[-1] + 1
         check_size(span * len(names) ** 2, f"{len(names)} endogenous regressors in {span} periods")
         if constant := list(compress(names, np.ptp(design.X[:, design.endog], axis=0) == 0)):
-            raise ValueError(f"{quote(constant)} is constant, so leave it out of a list in endog.")
+            raise ValueError(
+                f"{quote(constant)} is constant. List the endogenous regressors in endog."
+            )
         pilot = Pilot(design, periods) if names else None
         window = Window(periods, self._choose_half_width(pilot, span))
         first = fit_weighted_first_stage(design, window)
@@ -329,7 +331,7 @@ class ControlFunctionIV(StaticRegressor):
             if self._bias.size and self.identification_strength_ >= WEAK_STRENGTH:
                 shares = self._bias / self.std_errors_[self._roles.endog_names]
                 shown = ", ".join(f"{name} {share:+z.1f}" for name, share in shares.items())
-                facts["Its bias"] = f"{shown} (estimated, in standard errors)"
+                facts["Bandwidth's bias"] = f"{shown} (estimated, in standard errors)"
             facts["Identification"] = (
                 f"strength {self.identification_strength_:.1f} (weak below {WEAK_STRENGTH:g})"
             )

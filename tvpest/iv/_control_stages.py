@@ -57,9 +57,8 @@ class SecondStage:
 
     def unpack(self, point: Floats) -> list[Floats]:
         n_coef, n_endog = self.design.X.shape[1], len(self.design.endog)
-        return np.split(
-            np.append(point, np.zeros(n_endog * (self.case == 1))), [n_coef, n_coef + n_endog]
-        )
+        coef, control, persistence = np.split(point, [n_coef, n_coef + n_endog])
+        return [coef, control, persistence if self.case == 2 else np.zeros(n_endog)]
 
     def products(self, coef: Floats) -> Floats:
         """Of each row's structural error and its shocks."""
@@ -143,9 +142,8 @@ class SecondStage:
             slopes[:-1] -= (weight[:, None] * carried)[1:] * structural[:-1, None]
             exposure = slopes[:, :, None] * shocks[:, None, :]
             once = window.average(exposure)
-            generated[:, j] = np.einsum(
-                "tij,tij->t", once + window.average(exposure - once), response
-            )
+            twice = once + window.average(exposure - once)
+            generated[:, j] = np.einsum("tij,tij->t", twice, response)
             slopes = np.einsum("ti,tij->jt", slopes, inverse)  # in residuals ÷ their sd
             for i, (basis, projection) in enumerate(zip(bases, projections, strict=True)):
                 scaled = first.residuals[:, i] / volatility.sd[:, i]
