@@ -111,13 +111,13 @@ def measure(seed, make, settings):
     }
 
 
+def summarise(results):
+    errors = results.pop("error")
+    return {"bias": errors.mean(), "sd": errors.std(), **results.mean()}
+
+
 def tabulate(cases, count):
-    rows = {}
-    for name, (make, settings) in cases.items():
-        results = replicate(measure, count, make, settings)
-        errors = results.pop("error")
-        rows[name] = {"bias": errors.mean(), "sd": errors.std(), **results.mean()}
-    show(rows)
+    show({name: summarise(replicate(measure, count, *case)) for name, case in cases.items()})
 
 
 def accuracy(count):
@@ -202,11 +202,11 @@ def failure(count):
     tabulate(cases, count)
 
 
-def searched(seed, make):
+def searched(seed, make, skipped):
     X, y = make(seed)
-    model = ControlFunctionIV(**ROLES)
-    search = GridSearchCV(model, {"bandwidth": BANDWIDTHS}, cv=TimeSeriesSplit(5)).fit(X, y)
-    best = search.best_estimator_
+    folds = list(TimeSeriesSplit(5).split(X))[skipped:]
+    search = GridSearchCV(ControlFunctionIV(**ROLES), {"bandwidth": BANDWIDTHS}, cv=folds)
+    best = search.fit(X, y).best_estimator_
     error = best.params_["x"] - 1
     covers = abs(error) <= 1.96 * best.std_errors_["x"]
     return {"error": error, "covers": covers, "bandwidth": best.bandwidth_}
@@ -214,17 +214,14 @@ def searched(seed, make):
 
 def grid_search(count):
     """The bandwidth that GridSearchCV picks, with TimeSeriesSplit(5)"""
-    rows = {}
-    for n, volatility in [
-        (200, "falling"),
-        (1000, "falling"),
-        (1000, "5 cycles"),
-        (1000, "4 steps"),
-    ]:
-        results = replicate(searched, count, paper(1, n, volatility))
-        errors = results.pop("error")
-        rows[f"{volatility}, T={n}"] = {"bias": errors.mean(), "sd": errors.std(), **results.mean()}
-    show(rows)
+    cases = {
+        "design 1, T=200": (paper(1, 200), 0),
+        "design 1, T=1000": (paper(1, 1000), 0),
+        "5 cycles, T=1000": (paper(1, 1000, "5 cycles"), 0),
+        "4 steps, T=1000": (paper(1, 1000, "4 steps"), 0),
+        "4 steps, without the first fold": (paper(1, 1000, "4 steps"), 1),
+    }
+    show({name: summarise(replicate(searched, count, *case)) for name, case in cases.items()})
 
 
 def against_2sls(seed, n):

@@ -131,6 +131,7 @@ def power_curves(count):
         rates = replicate(rejections, count, design).mean()
         rates = rates.set_axis(pd.MultiIndex.from_tuples(rates.index)).unstack(0)
         rates.plot(ax=ax, title=f"Design {design}", xlabel="True slope", ylabel="Rejection rate")
+        ax.legend(loc="center left", fontsize="small", frameon=False)
         show(rates.set_axis(rates.index.to_numpy().round(2)))
     figure.savefig("power_curves.png", dpi=120)
 
