@@ -92,6 +92,19 @@ def test_effective_f():
     assert_close(test.pvalue, stats.ncx2.sf(test.statistic, 1, 10))
 
 
+def test_effective_f_under_hac_is_the_plain_formula():
+    rows, outcome = drifting()
+    exogenous, names = sm.add_constant(rows["w"]).to_numpy(), ["z1", "z2"]
+    Z = sm.OLS(rows[names].to_numpy(), exogenous).fit().resid
+    first = sm.OLS(rows["x"], sm.add_constant(rows[["w", *names]]))
+    first = first.fit(cov_type="HAC", cov_kwds={"maxlags": 4, "use_correction": True})
+    explained = np.sum((Z @ first.params[names].to_numpy()) ** 2)
+    noise = np.trace(first.cov_params().loc[names, names].to_numpy() @ Z.T @ Z)
+    model = LinearIV(**ONE, cov="hac", hac_lags=4).fit(rows, outcome)
+    assert_close(model.effective_f_test_.statistic, explained / noise)
+    assert 1 < model.effective_f_test_.df < 2
+
+
 def test_yogo_us_bill_rate(read_reference):
     rows = read_reference("yogo2004_eis_quarterly.csv").query("country == 'USA'")
     instruments = ["z1", "z2", "z3", "z4"]
