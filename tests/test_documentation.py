@@ -34,7 +34,7 @@ def test_page(page):
     [
         ("interest_rate_rule", "No time variation found"),
         ("consumption", "'income' are weak"),
-        ("real_rate", "Instruments      none"),
+        ("real_rate", "strength 8.7"),
         ("recessions", "1973Q3 1975Q1"),
         ("trend_inflation", "-0.31  1.10  1.64"),
     ],
