@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import replicate, run_studies, show
+from common import read_reference, replicate, run_studies, show
 from joblib import Parallel, delayed
 from scipy import stats
 from sklearn.metrics import roc_auc_score
@@ -147,8 +147,7 @@ def production(count):
     if "TVPEST_DATA" not in os.environ:
         print("Skipped: TVPEST_DATA does not name a folder of reference data.")
         return
-    file = Path(os.environ["TVPEST_DATA"]) / "us_indpro_monthly_v2017.csv"
-    data, rows = pd.read_csv(file, index_col=0).dropna(), {}
+    data, rows = read_reference("us_indpro_monthly_v2017.csv", index_col=0).dropna(), {}
     for name, prior in [("default", None), ("Hwu", HWU)]:
         for distribution in ("dpm", "t", "normal"):
             draws = replicate(fit_production, 5, data, distribution, prior)

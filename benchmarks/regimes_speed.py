@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import run_studies, show, timed
+from common import read_reference, run_studies, show, timed
 from sklearn.base import clone
 from sklearn.utils import Bunch
 from speed import peak_bytes
@@ -69,8 +69,8 @@ def samplers(count):
         for name in ("normal", "t", "dpm")
     }
     cases["Nile"] = ChangePointRegression(), load_nile()
-    if folder := os.environ.get("TVPEST_DATA"):
-        growth = pd.read_csv(Path(folder) / "us_indpro_monthly_v2017.csv", index_col=0)["growth"]
+    if os.environ.get("TVPEST_DATA"):
+        growth = read_reference("us_indpro_monthly_v2017.csv", index_col=0)["growth"]
         model = MarkovSwitchingRegression(ar_order=1, volatility=3, n_breaks=2, distribution="dpm")
         cases["Industrial production"] = model, growth
 

@@ -21,7 +21,7 @@ from tvpest._inference.instruments import (
     first_stage_tests,
     fit_first_stage,
     measure_units,
-    regress,
+    partial_out,
     with_controls,
 )
 from tvpest._inference.optimize import Optimum
@@ -103,7 +103,7 @@ class ScoreDrivenRegressor(FilterRegressor):
     def _can_move(self, design: Design, first_stage: Floats, n_dynamic: int) -> bool:
         """Whether the sample leaves anything from which to estimate `n_dynamic` parameters."""
         static = with_controls(design, first_stage)
-        errors = design.y - static @ regress(static, design.y)
+        errors = partial_out(design.y, static)
         n_params = static.shape[1] + n_dynamic + 1
         if np.sqrt(errors @ errors / design.n_obs) <= LEAST_SCALE:
             cause = "The regressors fit y exactly (is y among them?)"

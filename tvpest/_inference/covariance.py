@@ -5,12 +5,13 @@ package is the long-run variance of such a sum, which lets one stage feed the ne
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvpest._checks import is_integer
-from tvpest._typing import Bools, Floats
+from tvpest._data.sample import spread
+from tvpest._typing import Bools, Floats, Ints
 
 #: Eigenvalues and singular values below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-11
@@ -59,6 +60,22 @@ def long_run_covariance(series: Floats, lags: int) -> Floats:
     totals = np.cumsum(np.vstack([padding, series, padding[1:]]), axis=0)
     windows = totals[lags + 1 :] - totals[: -lags - 1]
     return windows.T @ windows / (lags + 1)
+
+
+class Sandwich(NamedTuple):
+    """Covariances of sums over the complete rows, with lags that count periods across gaps."""
+
+    periods: Ints  #: of those rows
+    lags: int | None  #: None for homoskedastic errors
+
+    def long_run(self, terms: Floats) -> Floats:
+        return long_run_covariance(spread(terms, self.periods, 0.0), self.lags or 0)
+
+    def covariance(self, weights: Floats, errors: Floats) -> Floats:
+        """Of ``errors @ weights``."""
+        if self.lags is None:
+            return np.mean(errors**2) * (weights.T @ weights)
+        return self.long_run(weights * errors[:, None])
 
 
 def inverse_root(cov: Floats) -> Floats:

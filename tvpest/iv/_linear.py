@@ -13,7 +13,7 @@ from tvpest._checks import check_choice, check_level, is_number, quote
 from tvpest._data.design import Design
 from tvpest._data.sample import spread
 from tvpest._inference.confidence_set import ConfidenceSet
-from tvpest._inference.covariance import check_hac_lags, inverse_root
+from tvpest._inference.covariance import Sandwich, check_hac_lags, inverse_root
 from tvpest._inference.hypotheses import TestResult, chi2_test, wald_test
 from tvpest._inference.instruments import (
     LEAST_SCALE,
@@ -28,7 +28,7 @@ from tvpest._storage import public, stored
 from tvpest._typing import ColumnSpec, Data, Floats, Ints, State
 from tvpest.exceptions import WeakInstrumentWarning
 from tvpest.iv._inversion import invert, pvalue
-from tvpest.iv._linear_estimates import LinearMoments, Sandwich, liml_kappa
+from tvpest.iv._linear_estimates import LinearMoments, liml_kappa
 from tvpest.iv._reduced_form import TOLERATED_BIAS, Partialled, ReducedForm
 
 _METHODS = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "gmm": "two-step GMM"}
@@ -227,7 +227,7 @@ class LinearIV(StaticRegressor):
         if design.endog:
             self._set_endogeneity_test(design, residuals, sandwich)
             self._set_strength(rows, sandwich)
-            self._set_form(rows.reduced_form(*sandwich))
+            self._set_form(rows.reduced_form(sandwich))
 
     def _set_endogeneity_test(self, design: Design, residuals: Floats, sandwich: Sandwich) -> None:
         regressors = np.hstack([design.X, residuals])
@@ -242,7 +242,7 @@ class LinearIV(StaticRegressor):
 
     def _set_strength(self, rows: Partialled, sandwich: Sandwich) -> None:
         if len(self.first_stage_tests_) == 1:
-            statistic, df, probability = rows.effective_f(*sandwich)
+            statistic, df, probability = rows.effective_f(sandwich)
             null = f"the bias of 2SLS may be over {TOLERATED_BIAS:.0%} of its worst case"
             self.effective_f_test_ = TestResult(
                 statistic, probability, round(df, 2), null, "Effective F"

@@ -1,26 +1,12 @@
 """The k-class and two-step GMM, with their covariances."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tvpest._data.design import Design
-from tvpest._data.sample import spread
-from tvpest._inference.covariance import inverse_root, long_run_covariance, principal_axes
+from tvpest._inference.covariance import Sandwich, inverse_root, principal_axes
 from tvpest._inference.instruments import projected, regress
-from tvpest._typing import Floats, Ints
+from tvpest._typing import Floats
 from tvpest.iv._reduced_form import Partialled
-
-
-class Sandwich(NamedTuple):
-    periods: Ints  #: of the complete rows
-    lags: int | None  #: None for homoskedastic errors
-
-    def covariance(self, weights: Floats, errors: Floats) -> Floats:
-        """Of ``errors @ weights``."""
-        if self.lags is None:
-            return np.mean(errors**2) * (weights.T @ weights)
-        return long_run_covariance(spread(weights * errors[:, None], self.periods, 0.0), self.lags)
 
 
 class LinearMoments:

@@ -12,10 +12,9 @@ from scipy import linalg, special
 
 from tvpest._checks import check_size
 from tvpest._data.design import Design
-from tvpest._data.sample import spread
-from tvpest._inference.covariance import long_run_covariance, principal_axes
+from tvpest._inference.covariance import Sandwich, principal_axes
 from tvpest._inference.instruments import partial_out
-from tvpest._typing import Floats, Ints
+from tvpest._typing import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 #: The effective F tests whether the bias of 2SLS may be above this share of its worst case.
@@ -97,45 +96,44 @@ class Partialled(NamedTuple):
         residuals = outcomes - instruments @ (instruments.T @ outcomes)
         return cls(outcomes, instruments, residuals, design.n_obs - design.Z.shape[1])
 
-    def reduced_form(self, periods: Ints, lags: int | None) -> ReducedForm:
-        """With `lags` None, for homoskedastic errors."""
+    def reduced_form(self, sandwich: Sandwich) -> ReducedForm:
         coef, cov = self.outcomes.T @ self.instruments, None
-        if lags is not None:
+        if sandwich.lags is not None:
             # Not the residuals: the variance of a contrast is then that under its own null, and
             # the tests keep their size in far smaller samples.
-            cov = self._covariance(self.outcomes, periods, lags).reshape(coef.shape * 2)
+            cov = self._covariance(self.outcomes, sandwich).reshape(coef.shape * 2)
         return ReducedForm(coef, self.residuals.T @ self.residuals / self.df, cov)
 
-    def effective_f(self, periods: Ints, lags: int | None) -> tuple[float, float, float]:
+    def effective_f(self, sandwich: Sandwich) -> tuple[float, float, float]:
         """Of Montiel Olea and Pflueger (2013), with their simplified test's df and p-value."""
         residuals, k = self.residuals[:, 1:], self.instruments.shape[1]
         variances: np.ndarray
-        if lags is None:
+        if sandwich.lags is None:
             variances = np.full(k, np.sum(residuals**2) / self.df)
         else:
-            cov = self._covariance(residuals, periods, lags) * len(periods) / self.df
+            cov = self._covariance(residuals, sandwich) * len(residuals) / self.df
             variances = np.linalg.eigvalsh(cov)
         total, x = variances.sum(), 1 / TOLERATED_BIAS
         statistic = np.sum((self.outcomes[:, 1] @ self.instruments) ** 2) / total
         df = total**2 * (1 + 2 * x) / (variances @ variances + 2 * x * total * variances.max())
         return float(statistic), float(df), float(1 - special.chndtr(statistic * df, df, x * df))
 
-    def _covariance(self, errors: Floats, periods: Ints, lags: int) -> Floats:
+    def _covariance(self, errors: Floats, sandwich: Sandwich) -> Floats:
         n_moments = errors.shape[1] * self.instruments.shape[1]
-        check_size((periods[-1] + 1) * n_moments, f"The covariance of {n_moments} moments")
+        n_periods = sandwich.periods[-1] + 1
+        check_size(n_periods * n_moments, f"The covariance of {n_moments} moments")
         products = errors[:, :, None] * self.instruments[:, None, :]
-        return long_run_covariance(spread(products.reshape(len(errors), -1), periods, 0.0), lags)
+        return sandwich.long_run(products.reshape(len(errors), -1))
 
 
 def conditional_pvalue(statistic: Floats, rank: Floats, n_instruments: int) -> Floats:
-    """Of the likelihood ratio, given the `rank` statistic (Moreira, 2003).
+    """Of the likelihood ratio, given the `rank` statistic, with two instruments or more.
 
-    It exceeds m if z² + q m / (m + rank) does, for a normal z and a χ² q with one degree of
-    freedom fewer than there are instruments. With z = √m cos(angle) the integrand is smooth.
+    By Moreira (2003), it exceeds m if z² + q m / (m + rank) does, for a normal z and a χ² q with
+    one degree of freedom fewer than there are instruments. With z = √m cos(angle) the integrand
+    is smooth.
     """
     tail = special.chdtrc(1, statistic)
-    if n_instruments == 1:
-        return tail
     m, total = statistic[..., None], (statistic + rank)[..., None]
     reach = special.chdtri(n_instruments - 1, 1e-18)
     end = np.arcsin(np.sqrt(reach / np.maximum(total, reach)))
