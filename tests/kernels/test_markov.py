@@ -75,7 +75,9 @@ def test_sampled_paths_have_their_posterior_frequencies():
     initial, transition, log_densities = problem(1, n_states=3, n_periods=4, sparse=True)
     chain, rng = dense_chain(initial, transition), np.random.default_rng(0)
     run = markov.filter_states(chain, log_densities)
-    draws = np.array([markov.sample_states(chain, run, rng) for _ in range(10_000)])
+    draws = np.empty((10_000, 4), np.int64)
+    for path in draws:
+        markov.sample_states(chain, run, path, rng)
     counts = np.bincount(draws @ [27, 9, 3, 1], minlength=81)
     chances = special.softmax(enumerate_paths(initial, transition, log_densities)[1])
     assert not counts[chances == 0].any()

@@ -1,5 +1,7 @@
 """What every estimator has: estimates, a report, its columns, and a stable pickle."""
 
+import inspect
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,11 @@ class Report(NamedTuple):
     facts: dict[str, str]
     tests: list[TestResult]
     notes: list[str]
+
+
+@cache
+def _arguments(cls: type) -> list[str]:
+    return list(inspect.signature(cls).parameters)
 
 
 class Estimator(BaseEstimator):
@@ -88,10 +95,14 @@ class Estimator(BaseEstimator):
             text += f"; {self.n_obs_ - self._n_obs_fitted} more by update"
         return text
 
+    def _settings(self) -> dict[str, Any]:
+        """As ``get_params(deep=False)``, which reads the signature again at every call."""
+        return {name: getattr(self, name) for name in _arguments(type(self))}  # type: ignore[arg-type]
+
     # Fitting happens on a draft, which replaces the state only once it is complete.
 
     def _draft(self) -> Any:
-        draft = type(self)(**self.get_params(deep=False))
+        draft = type(self)(**self._settings())
         draft._pending = []
         return draft
 
@@ -119,9 +130,9 @@ class Estimator(BaseEstimator):
     def _set_estimates(self, names: list[str], values: Floats, cov: Floats) -> None:
         check_unique(names, "A regressor has the name of another parameter:")
         index = pd.Index(names, dtype=object)
-        self.params_ = pd.Series(values, index=index)
-        self.cov_params_ = pd.DataFrame(cov, index=index, columns=index)
-        self.std_errors_ = pd.Series(np.sqrt(np.diag(cov)), index=index)
+        self.params_ = pd.Series(np.array(values), index, copy=False)
+        self.cov_params_ = pd.DataFrame(np.array(cov), index, index, copy=False)
+        self.std_errors_ = pd.Series(np.sqrt(np.diag(cov)), index, copy=False)
 
     def _set_likelihood(self, log_likelihood: float, n_params: int) -> None:
         self.log_likelihood_ = float(log_likelihood)

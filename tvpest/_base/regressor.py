@@ -75,7 +75,7 @@ class FilterRegressor(RegressorMixin, Filtering):
         self
         """
         self._check_params()
-        settings = self.get_params(deep=False)
+        settings = self._settings()
         intercept = settings.get("fit_intercept", True)
         check_flag("fit_intercept", intercept)
         if Z is not None and "instruments" not in settings:

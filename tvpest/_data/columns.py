@@ -62,14 +62,21 @@ class Roles(NamedTuple):
         """Without `y`, the outcomes are missing."""
         if y is None:
             y = np.full((len(values), len(self.outcomes)) if self.outcomes else len(values), np.nan)
-        ones = np.ones((len(y), int(self.intercept)))
-        used = self.regressors + self.instruments
+
+        def with_intercept(columns: list[int]) -> Floats:
+            matrix = np.ones((len(y), self.intercept + len(columns)))
+            matrix[:, self.intercept :] = values[:, columns]
+            return matrix
+
+        # Values are finite or NaN, and a product with ones is far quicker than any(axis=1).
+        used = values[:, self.regressors + self.instruments]
+        total = used @ np.ones(used.shape[1]) + (y.sum(axis=1) if self.outcomes else y)
         return Design(
             y=y,
-            X=np.ascontiguousarray(np.hstack([ones, values[:, self.regressors]])),
-            Z=np.ascontiguousarray(np.hstack([ones, values[:, self._exogenous]])),
+            X=with_intercept(self.regressors),
+            Z=with_intercept(self._exogenous),
             endog=[self.intercept + self.regressors.index(i) for i in self.endog],
-            observed=~np.isnan(np.column_stack([y, values[:, used]])).any(axis=1),
+            observed=~np.isnan(total),
         )
 
     def pick_endog(self, regressor: str | int | None) -> int:

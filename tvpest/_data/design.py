@@ -39,6 +39,8 @@ class Design(NamedTuple):
     def zero_filled(self) -> "Design":
         """With incomplete rows all zero: they drop out of sums, and do not move a filter."""
         keep = self.observed
+        if keep.all():
+            return self
         return self._replace(
             y=np.where(keep, self.y, 0.0),
             X=np.where(keep[:, None], self.X, 0.0),

@@ -26,7 +26,8 @@ def check_estimable(design: Design, roles: Roles, needs_instruments: bool) -> No
     if not x_names:
         return
     names = z_names + [x_names[j] for j in endog]
-    columns = np.asfortranarray(np.hstack([Z, X[:, endog]]))
+    columns = np.empty((len(Z), len(names)), order="F")
+    columns[:, : len(z_names)], columns[:, len(z_names) :] = Z, X[:, endog]
     _check_none_constant(columns, names, roles.intercept)
     # The triangle has the columns' lengths and angles, so one pass over the rows serves all.
     columns /= np.abs(columns).max(axis=0)

@@ -150,10 +150,10 @@ def principal_axes(matrix: Floats) -> Floats:
     It never squares `matrix`, so it keeps directions that `inverse_root` would lose, such as
     those between powers of the calendar year.
     """
-    scale = np.linalg.norm(matrix, axis=0)
+    triangle = np.linalg.qr(matrix, mode="r")  # whose digits do not depend on the columns' units
+    scale = np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
     scale[scale == 0] = 1
-    triangle = np.linalg.qr(matrix / scale, mode="r")
-    _, lengths, directions = np.linalg.svd(triangle, full_matrices=False)
+    _, lengths, directions = np.linalg.svd(triangle / scale, full_matrices=False)
     keep = lengths > _RANK_TOLERANCE * lengths.max(initial=0)
     return directions[keep].T / lengths[keep] / scale[:, None]
 

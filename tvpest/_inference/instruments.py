@@ -36,7 +36,7 @@ class Units(NamedTuple):
 def measure_units(design: Design) -> Units:
     """The standard deviation of y, and the root mean square of the other columns."""
     y, X, Z, _, _ = design.complete()
-    return Units(float(y.std()), np.sqrt(np.mean(X**2, axis=0)), np.sqrt(np.mean(Z**2, axis=0)))
+    return Units(float(y.std()), *(np.sqrt(np.einsum("ij,ij->j", m, m) / len(m)) for m in (X, Z)))
 
 
 def regress(X: Floats, y: Floats) -> Floats:

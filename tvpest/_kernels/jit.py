@@ -3,14 +3,15 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted, register_jitable
+from numba.extending import is_jitted, overload, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable)
+_PART: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -25,7 +26,27 @@ def summing(function: _Function) -> _Function:
 
 def part(function: _Function) -> _Function:
     """For what only kernels call. It needs no entry from Python, which is slow to compile."""
-    return cast(_Function, register_jitable(error_model="numpy")(function))
+    return cast(_Function, register_jitable(**_PART, _nrt=True)(function))
+
+
+def lean(function: _Function) -> _Function:
+    """A part that neither makes nor returns an array, and so need not count references to any."""
+    return cast(_Function, register_jitable(**_PART, _nrt=False)(function))
+
+
+def standing_in_for(plain: Callable) -> Callable[[_Function], _Function]:
+    """For a formula that is written into a kernel's loops. Uncompiled kernels call `plain`."""
+
+    def decorate(formula: _Function) -> _Function:
+        @wraps(formula)
+        def stand_in(x: float) -> float:
+            return plain(x)
+
+        options = _PART | {"forceinline": True, "fastmath": {"contract"}}
+        overload(stand_in, jit_options=options, strict=False)(lambda x: formula)
+        return cast(_Function, stand_in)
+
+    return decorate
 
 
 def inline(function: _Function) -> _Function:
@@ -47,12 +68,7 @@ def as_argument(function: Callable, *, cache: bool) -> Any:
 
 
 def _compile(function: Any, fastmath: bool | set[str]) -> Any:
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": fastmath,
-        "no_cfunc_wrapper": True,
-    }
+    options = _PART | {"fastmath": fastmath}
     try:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no cache folder is writable

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import part, summing
+from tvpest._kernels.jit import lean, summing
 from tvpest._typing import Floats
 
 
@@ -14,7 +14,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@part
+@lean
 def cholesky(matrix: Floats) -> None:
     """Overwrite the lower triangle with its root. A pivot that rounding ruins is kept positive."""
     for i in range(len(matrix)):
@@ -26,7 +26,7 @@ def cholesky(matrix: Floats) -> None:
             matrix[i, j] = value / matrix[j, j] if j < i else np.sqrt(max(value, least))
 
 
-@part
+@lean
 def solve_lower(root: Floats, vector: Floats) -> None:
     """Overwrite `vector` with root⁻¹ vector."""
     for i in range(len(vector)):
@@ -35,7 +35,7 @@ def solve_lower(root: Floats, vector: Floats) -> None:
         vector[i] /= root[i, i]
 
 
-@part
+@lean
 def solve_upper(root: Floats, vector: Floats) -> None:
     """Overwrite `vector` with root'⁻¹ vector."""
     for i in range(len(vector) - 1, -1, -1):

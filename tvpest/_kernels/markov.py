@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import inline, kernel, part
+from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.jit import kernel, lean, part
 from tvpest._kernels.variates import categorical
 from tvpest._typing import Floats, Ints
 
@@ -32,58 +33,103 @@ class Filtered(NamedTuple):
     log_next: Floats  #: of the state after the last period
 
 
-@inline
+@kernel
+def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
+    """Hamilton's (1989) filter. Exponentials and logarithms stay outside its recursion."""
+    n_periods, (n_states, n_ways) = len(log_densities), chain.origin.shape
+    predicted, filtered = np.empty((n_periods + 1, n_states)), np.empty((n_periods, n_states))
+    backward, log_next = np.empty((n_periods, n_states, n_ways)), np.empty(n_states)
+    tops, totals, log_after = np.empty(n_periods), np.empty(n_periods), np.empty(n_states)
+    for t in range(n_periods):
+        top = log_densities[t, 0]
+        for j in range(1, n_states):
+            top = log_densities[t, j] if log_densities[t, j] > top else top
+        for j in range(n_states):
+            filtered[t, j] = log_densities[t, j] - top if log_densities[t, j] < top else 0.0
+        tops[t] = top
+    ratios = filtered.reshape(filtered.size)
+    for i in range(len(ratios)):
+        ratios[i] = exp(ratios[i])
+
+    least = 1.0
+    for j in range(n_states):
+        log_next[j] = chain.log_initial[j]
+        predicted[0, j] = np.exp(log_next[j])
+        least = min(least, predicted[0, j], chain.chance[j, 0], chain.chance[j, n_ways - 1])
+    run = Filtered(predicted, filtered, backward, tops, log_next)
+    if _is_two_by_two(chain) and least >= _SMALL:
+        _filter_two(chain.chance, run, totals)
+    else:
+        _filter_any(chain, log_densities, run, totals, log_after)
+    for t in range(n_periods):
+        tops[t] += log(totals[t])
+    for j in range(n_states):
+        log_next[j] = _log(predicted[n_periods, j], log_next[j])
+    return Filtered(predicted[:n_periods], filtered, backward, tops, log_next)
+
+
+@lean
+def _is_two_by_two(chain: Chain) -> bool:
+    origin = chain.origin
+    return origin.shape == (2, 2) and origin[0, 1] == 1 and origin[1, 1] == 1
+
+
+@lean
 def _log(probability: float, logarithm: float) -> float:
     return np.log(probability) if probability >= _SMALL else logarithm
 
 
-@kernel
-def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
-    """Hamilton's (1989) filter.
+@lean
+def _filter_two(chance: Floats, run: Filtered, totals: Floats) -> None:
+    """The usual case, in which each state leads to both, so that nothing can underflow."""
+    predicted, filtered, backward, _, _ = run
+    low, high = predicted[0, 0], predicted[0, 1]
+    for t in range(len(totals)):
+        low, high = low * filtered[t, 0], high * filtered[t, 1]
+        totals[t], share = low + high, 1 / (low + high)
+        filtered[t, 0], filtered[t, 1] = low, high = low * share, high * share
+        for j in range(2):
+            one, other = low * chance[j, 0], high * chance[j, 1]
+            predicted[t + 1, j], share = one + other, 1 / (one + other)
+            backward[t, j, 0], backward[t, j, 1] = one * share, other * share
+        low, high = predicted[t + 1, 0], predicted[t + 1, 1]
+
+
+@lean
+def _filter_any(
+    chain: Chain, log_densities: Floats, run: Filtered, totals: Floats, log_after: Floats
+) -> None:
+    """`run` comes with each period's highest log density, and with the densities ÷ that one.
 
     Rescaling each period is not enough to stop underflow: a state that an outlier rules out by
     1e-400 may be the only one to explain what follows. Logarithms throughout would be several
     times slower, so they are taken only of the probabilities that need them.
     """
-    origin, chance = chain.origin, chain.chance
-    n_periods, (n_states, n_ways) = len(log_densities), origin.shape
-    predicted, filtered = np.empty((n_periods + 1, n_states)), np.empty((n_periods, n_states))
-    backward, log_density = np.empty((n_periods, n_states, n_ways)), np.empty(n_periods)
-    log_before, log_after = chain.log_initial.copy(), np.empty(n_states)
-    for j in range(n_states):
-        predicted[0, j] = np.exp(log_before[j])
-
-    for t in range(n_periods):
-        top = log_densities[t, 0]
-        if np.isnan(top):
-            log_density[t] = np.nan
+    (_, origin, chance), (predicted, filtered, backward, tops, log_before) = chain, run
+    n_states, n_ways = origin.shape
+    for t in range(len(totals)):
+        total = 0.0
+        for j in range(n_states):
+            filtered[t, j] *= predicted[t, j]
+            total += filtered[t, j]
+        if total < _SMALL:
+            tops[t], total = -np.inf, 0.0
             for j in range(n_states):
-                filtered[t, j], log_after[j] = predicted[t, j], log_before[j]
-        else:
-            for j in range(1, n_states):
-                top = max(top, log_densities[t, j])
-            total = 0.0
+                filtered[t, j] = _log(predicted[t, j], log_before[j]) + log_densities[t, j]
+                tops[t] = max(tops[t], filtered[t, j])
             for j in range(n_states):
-                excess = log_densities[t, j] - top
-                filtered[t, j] = predicted[t, j] * (np.exp(excess) if excess < 0 else 1.0)
+                filtered[t, j] = np.exp(filtered[t, j] - tops[t])
                 total += filtered[t, j]
-            if total < _SMALL:
-                top, total = -np.inf, 0.0
-                for j in range(n_states):
-                    filtered[t, j] = _log(predicted[t, j], log_before[j]) + log_densities[t, j]
-                    top = max(top, filtered[t, j])
-                for j in range(n_states):
-                    filtered[t, j] = np.exp(filtered[t, j] - top)
-                    total += filtered[t, j]
-            log_density[t] = top + np.log(total)
-            for j in range(n_states):
-                filtered[t, j] /= total
-                if filtered[t, j] < _SMALL:
-                    surprise = log_densities[t, j] - log_density[t]
-                    log_after[j] = _log(predicted[t, j], log_before[j]) + surprise
+        totals[t], share = total, 1 / total
+        for j in range(n_states):
+            filtered[t, j] *= share
+            if filtered[t, j] < _SMALL:
+                log_after[j] = _log(predicted[t, j], log_before[j])
+                if not np.isnan(tops[t]):
+                    log_after[j] += log_densities[t, j] - tops[t] - np.log(total)
 
         for j in range(n_states):
-            if n_ways == 2:  # the usual case, in which a loop would cost more than its body
+            if n_ways == 2:  # a loop would cost more than its body
                 one = filtered[t, origin[j, 0]] * chance[j, 0]
                 other = filtered[t, origin[j, 1]] * chance[j, 1]
                 if one + other >= _SMALL:
@@ -98,10 +144,8 @@ def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
             if total < _SMALL:
                 top, total = -1e300, 0.0
                 for way in range(n_ways):
-                    i = origin[j, way]
-                    backward[t, j, way] = _log(filtered[t, i], log_after[i]) + np.log(
-                        chance[j, way]
-                    )
+                    source = _log(filtered[t, origin[j, way]], log_after[origin[j, way]])
+                    backward[t, j, way] = source + np.log(chance[j, way])
                     top = max(top, backward[t, j, way])
                 for way in range(n_ways):
                     backward[t, j, way] = np.exp(backward[t, j, way] - top)
@@ -112,10 +156,6 @@ def filter_states(chain: Chain, log_densities: Floats) -> Filtered:
             for way in range(n_ways):
                 backward[t, j, way] *= share
 
-    for j in range(n_states):
-        log_before[j] = _log(predicted[n_periods, j], log_before[j])
-    return Filtered(predicted[:n_periods], filtered, backward, log_density, log_before)
-
 
 @kernel
 def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
@@ -125,6 +165,16 @@ def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
     smoothed, moves = np.zeros((n_periods, n_states)), np.zeros((n_states, n_ways))
     for j in range(n_states):
         smoothed[-1, j] = run.filtered[-1, j]
+    if _is_two_by_two(chain):
+        low, high = smoothed[-1, 0], smoothed[-1, 1]
+        stays_low = falls = rises = stays_high = 0.0
+        for t in range(n_periods - 2, -1, -1):
+            a, b = low * backward[t, 0, 0], low * backward[t, 0, 1]
+            c, d = high * backward[t, 1, 0], high * backward[t, 1, 1]
+            stays_low, falls, rises, stays_high = stays_low + a, falls + b, rises + c, stays_high + d
+            smoothed[t, 0], smoothed[t, 1] = low, high = a + c, b + d
+        moves[0, 0], moves[0, 1], moves[1, 0], moves[1, 1] = stays_low, falls, rises, stays_high
+        return smoothed, moves
     for t in range(n_periods - 2, -1, -1):
         for j in range(n_states):
             for way in range(n_ways):
@@ -134,14 +184,12 @@ def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
     return smoothed, moves
 
 
-@part
-def sample_states(chain: Chain, run: Filtered, rng: np.random.Generator) -> Ints:
+@lean
+def sample_states(chain: Chain, run: Filtered, path: Ints, rng: np.random.Generator) -> None:
     """One path from the posterior, drawn from the last period to the first."""
-    path = np.empty(len(run.filtered), np.int64)
     path[-1] = categorical(run.filtered[-1], rng)
     for t in range(len(path) - 2, -1, -1):
         path[t] = chain.origin[path[t + 1], categorical(run.backward[t, path[t + 1]], rng)]
-    return path
 
 
 @kernel

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.jit import kernel, lean
 from tvpest._kernels.markov import Chain, Filtered, stationary
-from tvpest._kernels.variates import categorical, exponentiate
+from tvpest._kernels.variates import categorical
 from tvpest._typing import Bools, Floats, Ints
 
 REGIME, VOLATILITY, ERA = 0, 1, 2
@@ -104,30 +105,36 @@ def state_errors(deviations: Floats, history: Ints, parameters: Parameters) -> F
 @kernel
 def error_log_density(errors: Floats, tail: float, mixture: Floats) -> Floats:
     """Student-t if there is a `tail`, and otherwise the mixture, which may be one normal."""
-    result, n_components = np.empty(len(errors)), 0
-    while n_components < mixture.shape[1] and mixture[0, n_components] > 0:
-        n_components += 1
+    n, result = len(errors), np.empty(len(errors))
     if tail > 0:
         power = 0.5 + 0.5 / tail
         peak = math.lgamma(power) - math.lgamma(power - 0.5) + 0.5 * np.log(tail / np.pi)
-        for t in range(len(errors)):
-            result[t] = peak - power * np.log(1 + tail * errors[t] ** 2)
+        for t in range(n):
+            result[t] = peak - power * log(1 + tail * errors[t] ** 2)
         return result
-    peaks, widths, terms = np.empty(n_components), np.empty(n_components), np.empty(n_components)
-    for k in range(n_components):
-        peaks[k] = np.log(mixture[0, k] / mixture[2, k]) - _LOG_ROOT_2PI
-        widths[k] = 0.5 / mixture[2, k] ** 2
-    if n_components == 1:
-        peak, width, mean = peaks[0], widths[0], mixture[1, 0]
-        for t in range(len(errors)):
-            result[t] = peak - width * (errors[t] - mean) ** 2
-        return result
-    for t in range(len(errors)):
+    n_components = 0
+    while n_components < mixture.shape[1] and mixture[0, n_components] > 0:
+        peak, mean, width = normal_component(mixture, n_components)
+        for t in range(n):
+            term = peak - width * (errors[t] - mean) ** 2
+            result[t] = result[t] if n_components and result[t] > term else term
+        n_components += 1
+    if n_components > 1:  # the result so far is the largest term
+        totals = np.zeros(n)
         for k in range(n_components):
-            terms[k] = peaks[k] - widths[k] * (errors[t] - mixture[1, k]) ** 2
-        top, total = exponentiate(terms)
-        result[t] = top + np.log(total)
+            peak, mean, width = normal_component(mixture, k)
+            for t in range(n):
+                totals[t] += exp(peak - width * (errors[t] - mean) ** 2 - result[t])
+        for t in range(n):
+            result[t] += log(totals[t])
     return result
+
+
+@lean
+def normal_component(mixture: Floats, k: int) -> tuple[float, float, float]:
+    """Its term's logarithm is ``peak − width * (error − mean) ** 2``. Returns those three."""
+    peak = np.log(mixture[0, k] / mixture[2, k]) - _LOG_ROOT_2PI
+    return peak, mixture[1, k], 0.5 / mixture[2, k] ** 2
 
 
 @kernel
@@ -136,9 +143,10 @@ def state_log_densities(
 ) -> Floats:
     """Periods × states, as the filter takes them."""
     result = np.empty((len(usable), len(history)))
+    rows = error_log_density(errors.reshape(errors.size), parameters.tail, parameters.mixture)
     for j in range(len(history)):
         log_scale = np.log(parameters.scale[history[j, REGIME, 0], history[j, VOLATILITY, 0]])
-        row = error_log_density(errors[j], parameters.tail, parameters.mixture)
+        row = rows[j * len(usable) :]
         for t in range(len(usable)):
             result[t, j] = row[t] - log_scale if usable[t] else np.nan
     return result

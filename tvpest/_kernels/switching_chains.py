@@ -62,8 +62,8 @@ def draw_paths(model: Model, position: Position, states: States, rng: np.random.
             own = -0.5 * ((errors[t] - mixture[1, k]) / mixture[2, k]) ** 2
             log_densities[t, j] += summed[t] if mixture[0, k] > _COMMON else own
 
-    chain = make_chain(states, position.transitions)
-    path = sample_states(chain, filter_states(chain, log_densities), rng)
+    chain, path = make_chain(states, position.transitions), np.empty(n_periods, np.int64)
+    sample_states(chain, filter_states(chain, log_densities), path, rng)
     for which in states.chains:
         for t in range(n_periods):
             paths[which, t] = history[path[t], which, 0]

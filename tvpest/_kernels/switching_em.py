@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel, part
+from tvpest._kernels.elementary import log
+from tvpest._kernels.jit import kernel, lean, part
 from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.markov import filter_states, smooth_states, stationary_gradient
 from tvpest._kernels.switching import (
@@ -26,7 +27,7 @@ from tvpest._kernels.switching import (
     state_errors,
     state_log_densities,
 )
-from tvpest._typing import Floats, Ints
+from tvpest._typing import Bools, Floats, Ints
 
 #: Angles keep this far from their ends, so that every state can be reached.
 LEAST_ANGLE = 1e-5
@@ -36,6 +37,8 @@ LEAST_SCALE = 1e-7
 CALM = 0.05
 #: A state with less than this share of the rows is rare.
 _RARE = 0.2
+#: Added to the information's diagonal, of which an empty regime has none.
+_RIDGE, _LEAST_INFORMATION = 1e-10, 1e-8
 
 
 class Slots(NamedTuple):
@@ -67,7 +70,7 @@ class Expected(NamedTuple):
     log_terms: float  #: the sum of log(1 + tail × error²)
 
 
-@part
+@lean
 def _destination(state: int, rank: int) -> int:
     """A row's angles share out staying first, and then the other states in order."""
     return state if rank == 0 else rank - (rank <= state)
@@ -124,7 +127,9 @@ def unpack(point: Floats, slots: Slots) -> Parameters:
 
 
 @kernel
-def expect(point: Floats, slots: Slots, series: Series, states: States, guess: Ints) -> Expected:
+def expect(
+    point: Floats, slots: Slots, series: Series, states: States, guess: Ints, with_moments: bool
+) -> Expected:
     """The E step. A `guess` at the regime and volatility of each period replaces the densities."""
     parameters, history = unpack(point, slots), states.history
     deviations = deviate(series, parameters.coef)
@@ -139,10 +144,9 @@ def expect(point: Floats, slots: Slots, series: Series, states: States, guess: I
     smoothed, ways = smooth_states(chain, run)
     log_likelihood = 0.0
     for t in range(len(series.y)):
-        if series.usable[t]:
-            log_likelihood += run.log_density[t]
+        log_likelihood += run.log_density[t] if series.usable[t] else 0.0
 
-    n_regimes, n_volatilities = slots.scale.shape
+    (n_regimes, n_volatilities), size = slots.scale.shape, slots.n_mean + 1
     moves = np.zeros((n_regimes, n_regimes)), np.zeros((n_volatilities, n_volatilities))
     first = np.zeros(n_regimes), np.zeros(n_volatilities)
     for which in range(2):
@@ -151,64 +155,79 @@ def expect(point: Floats, slots: Slots, series: Series, states: States, guess: I
             first[which][now] += smoothed[0, j]
             for way in range(ways.shape[1]):
                 moves[which][history[chain.origin[j, way], which, 0], now] += ways[j, way]
-    moments, rows, log_terms = _moments(
-        slots, series, history, parameters, deviations, errors, smoothed
-    )
+
+    moments, rows = np.zeros((slots.n_scales, size, size)), np.zeros(slots.n_scales)
+    n_lags, log_terms = slots.ar.shape[1], 0.0
+    work, used = np.empty((size + 2, len(series.y) - n_lags)), np.empty(size, np.int64)
+    for j in range(len(history)):
+        group, error = slots.scale[history[j, REGIME, 0], history[j, VOLATILITY, 0]], errors[j]
+        total, logs = _weigh(smoothed, j, series.usable, error, parameters.tail, work)
+        rows[group], log_terms = rows[group] + total, log_terms + logs
+        if with_moments:
+            _list_terms(slots, series.X, history[j], parameters, deviations, error, work, used)
+            _add_products(work, used, moments[group])
     return Expected(log_likelihood, moments, rows, moves, first, log_terms)
 
 
-@part
-def _moments(
+@lean
+def _weigh(
+    smoothed: Floats, state: int, usable: Bools, error: Floats, tail: float, work: Floats
+) -> tuple[float, float]:
+    """The last row of `work` gets a state's weights. Returns its expected rows and log terms."""
+    weights, scratch, n_lags = work[-1], work[-2], len(error) - work.shape[1]
+    chances, usable, error = smoothed[n_lags:], usable[n_lags:], error[n_lags:]
+    for t in range(len(weights)):
+        weights[t], scratch[t] = chances[t, state] * usable[t], 1.0
+    total, log_terms = dot(weights, scratch), 0.0
+    if tail > 0:
+        for t in range(len(weights)):
+            scratch[t] = log(1 + tail * error[t] ** 2)
+        log_terms = dot(weights, scratch)
+        for t in range(len(weights)):
+            weights[t] *= (1 + tail) / (1 + tail * error[t] ** 2)
+    return total, log_terms
+
+
+@lean
+def _list_terms(
     slots: Slots,
-    series: Series,
+    X: Floats,
     history: Ints,
     parameters: Parameters,
     deviations: Floats,
-    errors: Floats,
-    smoothed: Floats,
-) -> tuple[Floats, Floats, float]:
-    n_mean, n_lags, tail = slots.n_mean, slots.ar.shape[1], parameters.tail
-    n_rows, usable = len(series.y) - n_lags, series.usable[n_lags:]
-    moments, rows = np.zeros((slots.n_scales, n_mean + 1, n_mean + 1)), np.zeros(slots.n_scales)
-    terms, weights, weighted = np.empty((n_mean + 1, n_rows)), np.empty(n_rows), np.empty(n_rows)
-    log_terms = 0.0
-    for j in range(len(history)):
-        regime, volatility = history[j, REGIME, 0], history[j, VOLATILITY, 0]
-        group, error = slots.scale[regime, volatility], errors[j, n_lags:]
-        chances, total = smoothed[n_lags:], 0.0
-        for t in range(n_rows):
-            weights[t] = chances[t, j] if usable[t] else 0.0
-            total += weights[t]
-        rows[group] += total
-        if tail > 0:
-            for t in range(n_rows):
-                log_terms += weights[t] * np.log(1 + tail * error[t] ** 2)
-                weights[t] *= (1 + tail) / (1 + tail * error[t] ** 2)
-
-        used = np.zeros(n_mean + 1, np.bool_)
-        _add(terms, used, n_mean, parameters.scale[regime, volatility], error)
-        for lag in range(n_lags + 1):
-            then = history[j, REGIME, lag]
-            factor = -parameters.ar[regime, lag - 1] if lag else 1.0
-            for i in range(len(series.X)):
-                _add(terms, used, slots.coef[then, i], factor, series.X[i, n_lags - lag :])
-            if lag:
-                _add(
-                    terms, used, slots.ar[regime, lag - 1], 1.0, deviations[0, then, n_lags - lag :]
-                )
-        for a in range(n_mean + 1):
-            if used[a]:
-                term = terms[a]
-                for t in range(n_rows):
-                    weighted[t] = weights[t] * term[t]
-                for b in range(a + 1):
-                    if used[b]:
-                        moments[group, a, b] += dot(weighted, terms[b])
-    return moments, rows, log_terms
+    error: Floats,
+    terms: Floats,
+    used: Ints,
+) -> None:
+    """In one state: minus the error's derivative by each slot that is `used`, then the error."""
+    regime, n_lags = history[REGIME, 0], slots.ar.shape[1]
+    for slot in range(len(used)):
+        used[slot] = 0
+    scale = parameters.scale[regime, history[VOLATILITY, 0]]
+    _add(terms, used, slots.n_mean, scale, error[n_lags:])
+    for lag in range(n_lags + 1):
+        then, factor = history[REGIME, lag], -parameters.ar[regime, lag - 1] if lag else 1.0
+        for i in range(len(X)):
+            _add(terms, used, slots.coef[then, i], factor, X[i, n_lags - lag :])
+        if lag:
+            _add(terms, used, slots.ar[regime, lag - 1], 1.0, deviations[0, then, n_lags - lag :])
 
 
-@part
-def _add(terms: Floats, used: np.ndarray, slot: int, factor: float, values: Floats) -> None:
+@lean
+def _add_products(work: Floats, used: Ints, moments: Floats) -> None:
+    weights, weighted = work[-1], work[-2]
+    for a in range(len(used)):
+        if used[a]:
+            term = work[a]
+            for t in range(len(term)):
+                weighted[t] = weights[t] * term[t]
+            for b in range(a + 1):
+                if used[b]:
+                    moments[a, b] += dot(weighted, work[b])
+
+
+@lean
+def _add(terms: Floats, used: Ints, slot: int, factor: float, values: Floats) -> None:
     term = terms[slot]
     if used[slot]:
         for t in range(len(term)):
@@ -216,7 +235,7 @@ def _add(terms: Floats, used: np.ndarray, slot: int, factor: float, values: Floa
     else:
         for t in range(len(term)):
             term[t] = factor * values[t]
-    used[slot] = True
+    used[slot] = 1
 
 
 @kernel
@@ -225,23 +244,19 @@ def local(point: Floats, slots: Slots, expected: Expected) -> tuple[Floats, Floa
 
     The tail's entries are left at zero.
     """
-    n_mean, parameters = slots.n_mean, unpack(point, slots)
+    n_mean = slots.n_mean
     gradient, information = np.zeros(len(point)), np.zeros((len(point), len(point)))
+    _add_mean_terms(point, slots, expected.moments, gradient, information)
     for group in range(slots.n_scales):
-        at, moments = n_mean + group, expected.moments[group]
-        precision = np.exp(-2 * point[at])
-        for a in range(n_mean):
-            gradient[a] -= precision * moments[n_mean, a]
-            for b in range(a + 1):
-                information[a, b] += precision * moments[a, b]
-                information[b, a] = information[a, b]
-        gradient[at] = expected.rows[group] - precision * moments[n_mean, n_mean]
+        at, squares = n_mean + group, expected.moments[group, n_mean, n_mean]
+        gradient[at] = expected.rows[group] - np.exp(-2 * point[at]) * squares
         information[at, at] = 2 * expected.rows[group]
 
     at = n_mean + slots.n_scales
     for which in range(2):
-        matrix, moves = parameters.transitions[which], expected.moves[which]
-        start, n_states = stationary_gradient(matrix, expected.first[which]), len(matrix)
+        moves, n_states = expected.moves[which], len(expected.moves[which])
+        matrix = _from_angles(point, at, n_states)
+        start = stationary_gradient(matrix, expected.first[which])
         for i in range(n_states):
             later = count = 0.0
             for rank in range(n_states - 1, -1, -1):
@@ -254,18 +269,35 @@ def local(point: Floats, slots: Slots, expected: Expected) -> tuple[Floats, Floa
                     information[at + rank, at + rank] = 4 * count
                 later += own
             at += n_states - 1
-    for a in range(len(point)):  # an empty regime has none
-        information[a, a] += 1e-10 * information[a, a] + 1e-8
+    for a in range(len(point)):
+        information[a, a] += _RIDGE * information[a, a] + _LEAST_INFORMATION
     return gradient, information
 
 
+@lean
+def _add_mean_terms(
+    point: Floats, slots: Slots, moments: Floats, gradient: Floats, information: Floats
+) -> None:
+    """Those of the coefficients and lags."""
+    n_mean = slots.n_mean
+    for group in range(slots.n_scales):
+        precision = np.exp(-2 * point[n_mean + group])
+        for a in range(n_mean):
+            gradient[a] -= precision * moments[group, n_mean, a]
+            for b in range(a + 1):
+                information[a, b] += precision * moments[group, a, b]
+                information[b, a] = information[a, b]
+
+
 @kernel
-def least_log_scales(log_scales: Floats, slots: Slots, expected: Expected, floor: Floor) -> Floats:
+def least_log_scales(
+    log_scales: Floats, rows: Floats, chains: tuple[Floats, Floats], floor: Floor
+) -> Floats:
     """A few scattered rows always lie close to some line, so a rare state's small variance is
-    believed only if the state lasts.
+    believed only if the state lasts. `rows` and the moves of the `chains` are as in `Expected`.
     """
-    rows, commonest, largest, total = expected.rows, 0, -np.inf, 0.0
-    moves = expected.moves[VOLATILITY if slots.scale.shape[1] > 1 else REGIME]
+    commonest, largest, total = 0, -np.inf, 0.0
+    moves = chains[VOLATILITY] if len(chains[VOLATILITY]) > 1 else chains[REGIME]
     for group in range(len(rows)):
         largest, total = max(largest, log_scales[group]), total + rows[group]
         if rows[group] > rows[commonest]:
@@ -279,12 +311,14 @@ def least_log_scales(log_scales: Floats, slots: Slots, expected: Expected, floor
     return least
 
 
-@part
+@kernel
 def maximise(point: Floats, slots: Slots, expected: Expected, floor: Floor) -> Floats:
     """The M step. With lags it is one Gauss-Newton step, and it leaves the tail as it is."""
     n_mean, after = slots.n_mean, point.copy()
-    gradient, information = local(point, slots, expected)
-    root, step = information[:n_mean, :n_mean].copy(), gradient[:n_mean]
+    root, step = np.zeros((n_mean, n_mean)), np.zeros(n_mean)
+    _add_mean_terms(point, slots, expected.moments, step, root)
+    for a in range(n_mean):
+        root[a, a] += _RIDGE * root[a, a] + _LEAST_INFORMATION
     cholesky(root)
     solve_lower(root, step)
     solve_upper(root, step)
@@ -299,41 +333,10 @@ def maximise(point: Floats, slots: Slots, expected: Expected, floor: Floor) -> F
             for b in range(a):
                 squares += 2 * step[a] * step[b] * moments[a, b]
         log_scales[group] = 0.5 * np.log(max(squares, 1e-300) / max(expected.rows[group], 1e-8))
-    least = least_log_scales(log_scales, slots, expected, floor)
+    least = least_log_scales(log_scales, expected.rows, expected.moves, floor)
     for group in range(slots.n_scales):
         log_scales[group] = max(log_scales[group], least[group])
     at, n_regimes = n_mean + slots.n_scales, len(slots.scale)
     set_angles(after, at, expected.moves[REGIME])
     set_angles(after, at + n_regimes * (n_regimes - 1), expected.moves[VOLATILITY])
     return after
-
-
-@kernel
-def climb(
-    point: Floats,
-    slots: Slots,
-    series: Series,
-    states: States,
-    guess: Ints,
-    floor: Floor,
-    n_steps: int,
-    tolerance: float,
-) -> tuple[Floats, float, int]:
-    """EM from `point`, or from a `guess` at the states. Returns the log likelihood and steps too.
-
-    The M step ignores the first period's state, so near the top it can lose a little. It is
-    then undone.
-    """
-    none = np.zeros((2, 0), np.int64)
-    for _ in range(0 if not guess.shape[1] else 2 if slots.ar.shape[1] else 1):
-        point = maximise(point, slots, expect(point, slots, series, states, guess), floor)
-    expected = expect(point, slots, series, states, none)
-    for step in range(n_steps):
-        trial = maximise(point, slots, expected, floor)
-        there = expect(trial, slots, series, states, none)
-        gain = there.log_likelihood - expected.log_likelihood
-        if gain > 0:
-            point, expected = trial, there
-        if not gain > tolerance:
-            return point, expected.log_likelihood, step + 1
-    return point, expected.log_likelihood, n_steps

@@ -1,5 +1,7 @@
 """The likelihood of a Markov-switching regression, as an optimiser sees it."""
 
+from typing import Any
+
 import numpy as np
 
 from tvpest._data.design import Design
@@ -32,6 +34,7 @@ class Likelihood:
         usable = usable_rows(design.observed, spec.ar_order)
         self.series = Series(pooled.residuals, np.ascontiguousarray(pooled.X.T), usable)
         self.n_obs = int(usable.sum())
+        self._last: tuple[bytes, Any] = b"", None
 
         n_regimes, n_volatilities, _ = spec.sizes
         n_own = len(spec.switching)
@@ -87,15 +90,38 @@ class Likelihood:
     def in_user_units(self, log_likelihood: float) -> float:
         return log_likelihood - self.n_obs * float(np.log(self.pooled.scale))
 
-    def expect(self, point: Floats) -> em.Expected:
-        return em.expect(point, self.slots, self.series, self.states, _NO_GUESS)
+    def expect(
+        self, point: Floats, guess: Ints = _NO_GUESS, *, with_moments: bool = True
+    ) -> em.Expected:
+        """The last result is kept, since each stage of a search starts where another ended."""
+        key = point.tobytes()
+        if guess.size or key != self._last[0]:
+            expected = em.expect(point, self.slots, self.series, self.states, guess, with_moments)
+            if guess.size or not with_moments:
+                return expected
+            self._last = key, expected
+        return self._last[1]
 
     def climb(
         self, point: Floats, n_steps: int, tolerance: float, guess: Ints = _NO_GUESS
     ) -> tuple[Floats, float, int]:
-        """By EM: the point reached, its log likelihood and the steps taken."""
-        data = (self.slots, self.series, self.states)
-        return em.climb(point, *data, guess, self.floor, n_steps, tolerance)
+        """By EM, from `point` or a `guess` at the states: its end, its height and the steps taken.
+
+        The M step ignores the first period's state, so near the top it can lose a little. It is
+        then undone.
+        """
+        for _ in range(0 if not guess.size else 2 if self.spec.ar_order else 1):
+            point = em.maximise(point, self.slots, self.expect(point, guess), self.floor)
+        expected = self.expect(point)
+        for step in range(n_steps):
+            trial = em.maximise(point, self.slots, expected, self.floor)
+            there = self.expect(trial)
+            gain = there.log_likelihood - expected.log_likelihood
+            if gain > 0:
+                point, expected = trial, there
+            if not gain > tolerance:
+                return point, expected.log_likelihood, step + 1
+        return point, expected.log_likelihood, n_steps
 
     def objective(self, point: Floats) -> Local | None:
         expected = self.expect(point)
@@ -111,7 +137,8 @@ class Likelihood:
         return Local(-expected.log_likelihood, gradient, information)
 
     def least_log_scales(self, point: Floats) -> Floats:
-        return em.least_log_scales(point[self.scales], self.slots, self.expect(point), self.floor)
+        expected = self.expect(point)
+        return em.least_log_scales(point[self.scales], expected.rows, expected.moves, self.floor)
 
     def box(self, least_log_scales: Floats) -> Box:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -143,7 +170,7 @@ class Likelihood:
         return moves[:, ~is_flat] / np.sqrt(values[~is_flat]), moves[:, is_flat], held
 
     def _unpack(self, *points: Floats) -> Draws:
-        return Draws.of([em.unpack(point, self.slots) for point in points])
+        return Draws.of([em.unpack(np.ascontiguousarray(point), self.slots) for point in points])
 
     def _pack(self, draws: Draws) -> Floats:
         point, slots = np.empty(self.size), self.slots

@@ -97,7 +97,7 @@ def _is_promising(
     point = likelihood.in_order(point) if higher else point
     # On one hill, the likelihood bulges between a point and the peak.
     return not any(
-        likelihood.expect((point + peak.point) / 2).log_likelihood
+        likelihood.expect((point + peak.point) / 2, with_moments=False).log_likelihood
         >= 0.4 * height + 0.6 * peak.log_likelihood - _SAME
         for peak in higher
     )
