@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.change_point import Population
-from tvpest._kernels.jit import inline, kernel, part
+from tvpest._kernels.jit import kernel, part
+from tvpest._kernels.linalg import add_up
 from tvpest._kernels.variates import accept, categorical, exponentiate, log_beta
 from tvpest._typing import Floats, Ints
 
@@ -44,37 +45,36 @@ def to_population(point: Floats, chance: float) -> Population:
     return Population(chance, point[:n_coef].copy(), spread, shape, shape * np.exp(point[-2]))
 
 
-@inline
-def _evidence(totals: Totals, first: int, stop: int, population: Population, work: Floats) -> float:
-    """The log density of one regime's rows, less a constant for each row."""
-    _, mean, spread, shape, rate = population
-    products, n_coef = totals.products, len(mean)
-    for i in range(n_coef + 1):
-        for j in range(i + 1):
-            work[i, j] = products[stop, i, j] - products[first, i, j]
-    for i in range(n_coef):
-        work[i, i] += 1 / spread[i]
-        work[n_coef, i] += mean[i] / spread[i]
-        work[n_coef, n_coef] += mean[i] ** 2 / spread[i]
-    volume = 1.0
-    for k in range(n_coef):
-        pivot = max(work[k, k], 1 / spread[k])
-        volume *= pivot * spread[k]
-        for i in range(k + 1, n_coef + 1):
-            factor = work[i, k] / pivot
-            for j in range(k + 1, i + 1):
-                work[i, j] -= factor * work[j, k]
-    half, squares = 0.5 * (totals.rows[stop] - totals.rows[first]), max(work[n_coef, n_coef], 0.0)
-    total = math.lgamma(shape + half) - math.lgamma(shape) - 0.5 * np.log(volume)
-    return total - half * np.log(rate) - (shape + half) * np.log(1 + 0.5 * squares / rate)
-
-
-@part
+@kernel
 def evidence(totals: Totals, firsts: Ints, stops: Ints, population: Population) -> Floats:
-    """Of each regime that runs from a first cut to a stop."""
-    result, work = np.empty(len(firsts)), np.empty(totals.products.shape[1:])
-    for r in range(len(firsts)):
-        result[r] = _evidence(totals, firsts[r], stops[r], population, work)
+    """The log density of each regime's rows, less a constant for each row.
+
+    A regime runs from a first cut to a stop. A list of one cut serves all of them.
+    """
+    _, mean, spread, shape, rate = population
+    products, n_coef, count = totals.products, len(mean), max(len(firsts), len(stops))
+    result, work = np.empty(count), np.empty(products.shape[1:])
+    constant, log_rate = math.lgamma(shape), np.log(rate)
+    for r in range(count):
+        first, stop = firsts[min(r, len(firsts) - 1)], stops[min(r, len(stops) - 1)]
+        for i in range(n_coef + 1):
+            for j in range(i + 1):
+                work[i, j] = products[stop, i, j] - products[first, i, j]
+        for i in range(n_coef):
+            work[i, i] += 1 / spread[i]
+            work[n_coef, i] += mean[i] / spread[i]
+            work[n_coef, n_coef] += mean[i] ** 2 / spread[i]
+        volume = 1.0
+        for k in range(n_coef):
+            pivot = max(work[k, k], 1 / spread[k])
+            volume *= pivot * spread[k]
+            for i in range(k + 1, n_coef + 1):
+                factor = work[i, k] / pivot
+                for j in range(k + 1, i + 1):
+                    work[i, j] -= factor * work[j, k]
+        half, squares = 0.5 * (totals.rows[stop] - totals.rows[first]), work[n_coef, n_coef]
+        result[r] = math.lgamma(shape + half) - constant - 0.5 * np.log(volume) - half * log_rate
+        result[r] -= (shape + half) * np.log(1 + 0.5 * max(squares, 0.0) / rate)
     return result
 
 
@@ -84,13 +84,13 @@ def choose_cuts(
     offers: Ints,
     log_odds: Floats,
     population: Population,
-    best: bool,
+    best: bool | np.bool_,
     rng: np.random.Generator,
 ) -> Ints:
     """Among the offered cuts, each with its prior log odds: a posterior draw, or the `best`."""
     terms, reach = np.empty((len(offers), len(offers))), np.zeros(len(offers))
     for b in range(1, len(offers)):
-        row, own = terms[b, :b], evidence(totals, offers[:b], np.full(b, offers[b]), population)
+        row, own = terms[b, :b], evidence(totals, offers[:b], offers[b : b + 1], population)
         for a in range(b):
             row[a] = reach[a] + own[a]
         top, total = exponentiate(row)
@@ -120,7 +120,8 @@ def draw_cuts(totals: Totals, cuts: Ints, population: Population, rng: np.random
             offers[count] = t
             log_odds[count] = np.log(population.chance / (1 - population.chance) / chance)
             count, current = count + 1, current + (t == cuts[current])
-    return choose_cuts(totals, offers[:count], log_odds[:count], population, False, rng)
+    best = np.bool_(False)  # numba would compile a second copy for the literal
+    return choose_cuts(totals, offers[:count], log_odds[:count], population, best, rng)
 
 
 @part
@@ -131,8 +132,8 @@ def shift_cuts(
     for r in range(1, len(cuts) - 1):
         window = cuts[r] - int(2 * _N_OFFERS * rng.random())
         dates = np.arange(max(window, cuts[r - 1] + 1), min(window + 2 * _N_OFFERS, cuts[r + 1]))
-        terms = evidence(totals, np.full(len(dates), cuts[r - 1]), dates, population)
-        later = evidence(totals, dates, np.full(len(dates), cuts[r + 1]), population)
+        terms = evidence(totals, cuts[r - 1 : r], dates, population)
+        later = evidence(totals, dates, cuts[r + 1 : r + 2], population)
         for i in range(len(dates)):
             terms[i] += later[i]
         exponentiate(terms)
@@ -150,7 +151,7 @@ def _log_posterior(totals: Totals, cuts: Ints, point: Floats, prior: Prior) -> f
     for i in range(n_coef):
         total -= 0.5 * ((point[i] - prior.mean[i]) / prior.sd[i]) ** 2
         total -= prior.spread[0][i] * point[n_coef + i] + prior.spread[1][i] / population.spread[i]
-    return total + evidence(totals, cuts[:-1], cuts[1:], population).sum()
+    return total + add_up(evidence(totals, cuts[:-1], cuts[1:], population))
 
 
 @part

@@ -14,6 +14,14 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
+@summing
+def add_up(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
 @lean
 def cholesky(matrix: Floats) -> None:
     """Overwrite the lower triangle with its root. A pivot that rounding ruins is kept positive."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import part
+from tvpest._kernels.elementary import log
+from tvpest._kernels.jit import lean, part
 from tvpest._kernels.markov import filter_states, sample_states, stationary
 from tvpest._kernels.switching import (
     ERA,
@@ -29,9 +30,8 @@ def draw_paths(model: Model, position: Position, states: States, rng: np.random.
     components with almost no weight would take most of the time, though. The step is
     conditioned instead on which rows have such a label, which leaves it exact.
     """
-    series, paths = model.series, position.paths
-    history, ar, scale, mixture = states.history, position.ar, position.scale, position.mixture
-    labels, usable, n_periods = position.labels, series.usable, len(series.y)
+    series, paths, mixture = model.series, position.paths, position.mixture
+    history, n_periods = states.history, len(series.y)
     common, n_common = np.zeros(mixture.shape), 0
     for k in range(mixture.shape[1]):
         if mixture[0, k] > _COMMON:
@@ -42,31 +42,51 @@ def draw_paths(model: Model, position: Position, states: States, rng: np.random.
     for which in states.chains:
         for t in range(n_periods):
             paths[which, t] = 0  # so that a state's history and the paths add up
-    deviations, log_scale = deviate(series, position.coef), np.log(scale)
-    errors, log_densities = np.zeros(n_periods), np.empty((n_periods, len(history)))
+    deviations, scale = deviate(series, position.coef), position.scale
+    errors, shrinks = np.zeros((len(history), n_periods)), np.empty((len(history), n_periods))
     for j in range(len(history)):
-        for t in range(n_periods):
-            log_densities[t, j] = np.nan
-            if usable[t]:
-                regime, error = paths[REGIME, t] + history[j, REGIME, 0], 0.0
-                for lag in range(ar.shape[1] + 1):
-                    era = paths[ERA, t - lag] + history[j, ERA, lag]
-                    then = paths[REGIME, t - lag] + history[j, REGIME, lag]
-                    error += (-ar[regime, lag - 1] if lag else 1.0) * deviations[era, then, t - lag]
-                volatility = paths[VOLATILITY, t] + history[j, VOLATILITY, 0]
-                errors[t] = error / scale[regime, volatility]
-                log_densities[t, j] = -log_scale[regime, volatility]
-        summed = error_log_density(errors, position.tail[0], common)
-        for t in range(n_periods):
-            k = labels[t]
-            own = -0.5 * ((errors[t] - mixture[1, k]) / mixture[2, k]) ** 2
-            log_densities[t, j] += summed[t] if mixture[0, k] > _COMMON else own
+        _errors_in_state(deviations, paths, history[j], position.ar, scale, errors[j], shrinks[j])
+    summed = error_log_density(errors.reshape(errors.size), position.tail[0], common)
+    shrunk, log_densities = shrinks.reshape(errors.size), np.empty((n_periods, len(history)))
+    for i in range(len(shrunk)):
+        shrunk[i] = log(shrunk[i])
+    for t in range(n_periods):
+        k = position.labels[t]
+        for j in range(len(history)):
+            own = summed[j * n_periods + t]
+            if mixture[0, k] <= _COMMON:
+                own = -0.5 * ((errors[j, t] - mixture[1, k]) / mixture[2, k]) ** 2
+            log_densities[t, j] = own + shrinks[j, t] if series.usable[t] else np.nan
 
     chain, path = make_chain(states, position.transitions), np.empty(n_periods, np.int64)
     sample_states(chain, filter_states(chain, log_densities), path, rng)
     for which in states.chains:
         for t in range(n_periods):
             paths[which, t] = history[path[t], which, 0]
+
+
+@lean
+def _errors_in_state(
+    deviations: Floats,
+    paths: Ints,
+    history: Ints,
+    ar: Floats,
+    scale: Floats,
+    errors: Floats,
+    shrinks: Floats,
+) -> None:
+    """With a state's `history` added to the paths: the errors ÷ their scale, and 1 ÷ that scale."""
+    regimes, eras, now = paths[REGIME], paths[ERA], history[REGIME, 0]
+    for lag in range(ar.shape[1] + 1):
+        lagged = deviations[history[ERA, lag] :, history[REGIME, lag] :]
+        for t in range(len(errors) - lag):
+            weight = -ar[regimes[t + lag] + now, lag - 1] if lag else 1.0
+            errors[t + lag] += weight * lagged[eras[t], regimes[t], t]
+    for t in range(len(errors)):
+        shrinks[t] = scale[regimes[t] + now, paths[VOLATILITY, t] + history[VOLATILITY, 0]]
+    for t in range(len(errors)):
+        shrinks[t] = 1 / shrinks[t]
+        errors[t] *= shrinks[t]
 
 
 @part
@@ -96,7 +116,7 @@ def draw_transitions(
                 matrix[i, j] = proposal[i, j]
 
 
-@part
+@lean
 def propose_break(position: Position, rng: np.random.Generator) -> float:
     """Move one break anywhere, or to the future. Returns the log ratio of priors and proposals."""
     path, matrix = position.paths[ERA], position.transitions[ERA]
@@ -109,13 +129,16 @@ def propose_break(position: Position, rng: np.random.Generator) -> float:
         n_future -= 1
     if date >= n_periods:
         log_ratio -= np.log(0.25 * (n_periods - 1) / (n_future + 1))
-    before = path[0]
+    before, product = path[0], 1.0
     for t in range(1, n_periods):
         era = path[t]
         path[t] = era - (era > chosen) + (t >= date)
-        log_ratio += np.log(matrix[path[t - 1], path[t]] / matrix[before, era])
+        if path[t - 1] != before or path[t] != era:
+            product *= matrix[path[t - 1], path[t]] / matrix[before, era]
+            if not 1e-100 < product < 1e100:  # a logarithm in every period would be most of the cost
+                log_ratio, product = log_ratio + np.log(product), 1.0
         before = era
-    return log_ratio
+    return log_ratio + np.log(product)
 
 
 @part

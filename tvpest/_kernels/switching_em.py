@@ -14,7 +14,7 @@ import numpy as np
 
 from tvpest._kernels.elementary import log
 from tvpest._kernels.jit import kernel, lean, part
-from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
+from tvpest._kernels.linalg import add_up, cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.markov import filter_states, smooth_states, stationary_gradient
 from tvpest._kernels.switching import (
     REGIME,
@@ -177,8 +177,8 @@ def _weigh(
     weights, scratch, n_lags = work[-1], work[-2], len(error) - work.shape[1]
     chances, usable, error = smoothed[n_lags:], usable[n_lags:], error[n_lags:]
     for t in range(len(weights)):
-        weights[t], scratch[t] = chances[t, state] * usable[t], 1.0
-    total, log_terms = dot(weights, scratch), 0.0
+        weights[t] = chances[t, state] * usable[t]
+    total, log_terms = add_up(weights), 0.0
     if tail > 0:
         for t in range(len(weights)):
             scratch[t] = log(1 + tail * error[t] ** 2)

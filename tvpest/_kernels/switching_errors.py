@@ -5,7 +5,7 @@ Each takes the errors in units of their scale.
 
 import numpy as np
 
-from tvpest._kernels.jit import part
+from tvpest._kernels.jit import lean, part
 from tvpest._kernels.switching import REGIME, VOLATILITY, error_log_density
 from tvpest._kernels.switching_model import Model, Position, Scales
 from tvpest._kernels.variates import accept
@@ -91,7 +91,7 @@ def draw_scales(model: Model, position: Position, errors: Floats, rng: np.random
             scale[regime, volatility] = np.exp(logs[slots[regime, volatility]]) * np.sqrt(variance)
 
 
-@part
+@lean
 def ratios_log_density(log_scales: Floats, prior: Scales) -> float:
     total = 0.0
     for slot in range(1, len(log_scales)):

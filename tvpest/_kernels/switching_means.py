@@ -8,8 +8,8 @@ regression, in the coefficients and the atoms together.
 
 import numpy as np
 
-from tvpest._kernels.jit import part
-from tvpest._kernels.linalg import cholesky, dot, solve_lower, solve_upper
+from tvpest._kernels.jit import lean, part
+from tvpest._kernels.linalg import add_up, cholesky, dot, solve_lower, solve_upper
 from tvpest._kernels.switching import ERA, REGIME, VOLATILITY
 from tvpest._kernels.switching_chains import propose_break
 from tvpest._kernels.switching_mixture import propose_weights
@@ -80,36 +80,39 @@ def draw_means(model: Model, position: Position, rng: np.random.Generator) -> No
 @part
 def _moments(model: Model, position: Position) -> tuple[Floats, Floats]:
     """Weighted products of the labels' dummies, the regressors and y; and each label's count."""
-    series, paths, ar, basis = model.series, position.paths, position.ar, model.means.basis
-    X, usable, labels, precisions = series.X, series.usable, position.labels, position.precisions
-    scale, mixture = position.scale, position.mixture
-    n_atoms, n_free, n_periods = len(position.atoms), len(position.free), len(usable)
-    y, plain = path_deviations(series, model.means.offset, paths), np.zeros((n_periods, n_free + 1))
-    for t in range(n_periods):
-        plain[t, n_free] = y[t]
-        for i in range(len(X)):
-            for a in range(n_free):
-                plain[t, a] += X[i, t] * basis[paths[ERA, t], paths[REGIME, t], i, a]
-
+    series, ar, basis, mixture = model.series, position.ar, model.means.basis, position.mixture
+    (regimes, eras), labels = (position.paths[REGIME], position.paths[ERA]), position.labels
+    n_atoms, n_free, n_periods = len(position.atoms), len(position.free), len(labels)
     moments, counts = np.zeros((n_atoms + n_free + 1, n_atoms + n_free + 1)), np.zeros(n_atoms)
-    row = np.empty(n_free + 1)
+    weights, units = np.empty(n_periods), np.empty(n_periods)
     for t in range(n_periods):
-        if usable[t]:
-            regime, k = paths[REGIME, t], labels[t]
-            weight, unit = (
-                precisions[t] / mixture[2, k] ** 2,
-                1 / scale[regime, paths[VOLATILITY, t]],
-            )
-            counts[k] += 1
-            moments[k, k] += weight
-            for a in range(n_free + 1):
-                value = plain[t, a]
-                for lag in range(ar.shape[1]):
-                    value -= ar[regime, lag] * plain[t - 1 - lag, a]
-                row[a] = value * unit
-                moments[n_atoms + a, k] += weight * row[a]
-                for b in range(a + 1):
-                    moments[n_atoms + a, n_atoms + b] += weight * row[a] * row[b]
+        units[t] = 1 / position.scale[regimes[t], position.paths[VOLATILITY, t]]
+        weights[t] = position.precisions[t] * series.usable[t] / mixture[2, labels[t]] ** 2
+        counts[labels[t]] += series.usable[t]
+        moments[labels[t], labels[t]] += weights[t]
+
+    columns, weighted = np.zeros((n_free + 1, n_periods)), np.empty(n_periods)
+    for a in range(n_free + 1):
+        column = columns[a]
+        if a < n_free:
+            plain = np.zeros(n_periods)
+            for i in range(len(series.X)):
+                for t in range(n_periods):
+                    plain[t] += series.X[i, t] * basis[eras[t], regimes[t], i, a]
+        else:
+            plain = path_deviations(series, model.means.offset, position.paths)
+        for lag in range(1, ar.shape[1] + 1):
+            for t in range(n_periods - lag):
+                column[t + lag] -= ar[regimes[t + lag], lag - 1] * plain[t]
+        for t in range(n_periods):
+            column[t] = (column[t] + plain[t]) * units[t]
+            weighted[t] = weights[t] * column[t]
+        for t in range(n_periods if n_atoms > 1 else 0):
+            moments[n_atoms + a, labels[t]] += weighted[t]
+        if n_atoms == 1:
+            moments[1 + a, 0] = add_up(weighted)
+        for b in range(a + 1):
+            moments[n_atoms + a, n_atoms + b] = dot(weighted, columns[b])
     return moments, counts
 
 
@@ -152,7 +155,7 @@ def _values(root: Floats, centre: Floats, place: Floats) -> Floats:
     return values
 
 
-@part
+@lean
 def _is_allowed(means: Means, free: Floats) -> bool:
     least = np.inf
     for i in range(len(means.slack)):

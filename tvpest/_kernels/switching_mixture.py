@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from tvpest._kernels.jit import part
+from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.jit import lean, part
+from tvpest._kernels.linalg import add_up
+from tvpest._kernels.switching import normal_component
 from tvpest._kernels.switching_model import Model, Position
-from tvpest._kernels.variates import LEAST_CHANCE, accept, categorical, exponentiate, log_beta
+from tvpest._kernels.variates import LEAST_CHANCE, accept, categorical_columns, exponentiate_columns, log_beta
 from tvpest._typing import Floats, Ints
 
 #: Attempts in each sweep to share out two components afresh.
@@ -17,43 +20,45 @@ _LIGHTEST = 1e-20
 
 @part
 def draw_labels(model: Model, position: Position, errors: Floats, rng: np.random.Generator) -> None:
-    """Reshape the mixture with the labels summed out, and then draw them."""
-    mixture, labels, n_atoms = position.mixture, position.labels, len(position.atoms)
-    rows = np.flatnonzero(model.series.usable)
-    errors, peaks = errors[rows], np.empty(n_atoms)
+    """Reshape the mixture with the labels summed out, and then draw them. Uses up `errors`."""
+    mixture, labels, usable = position.mixture, position.labels, model.series.usable
+    n_atoms, n_rows = len(position.atoms), 0
+    for t in range(len(errors)):
+        errors[n_rows], n_rows = errors[t], n_rows + usable[t]
+    errors, terms, work = errors[:n_rows], np.empty((n_atoms, n_rows)), np.empty((6, n_rows))
     for k in range(n_atoms):
-        peaks[k] = np.log(mixture[0, k] / mixture[2, k])
-    terms, tops, totals = np.empty((len(rows), n_atoms)), np.empty(len(rows)), np.empty(len(rows))
-    for t in range(len(rows)):
-        for k in range(n_atoms):
-            terms[t, k] = peaks[k] - 0.5 * ((errors[t] - mixture[1, k]) / mixture[2, k]) ** 2
-        tops[t], totals[t] = exponentiate(terms[t])
+        peak, mean, width = normal_component(mixture, k)
+        for t in range(n_rows):
+            terms[k, t] = peak - width * (errors[t] - mean) ** 2
+    exponentiate_columns(terms, work[0], work[1])
     for _ in range(_N_RESHARES):
-        _reshare(model, position, errors, terms, tops, totals, rng)
-    is_used = np.zeros(n_atoms)
-    for t in range(len(rows)):
-        labels[rows[t]] = categorical(terms[t], rng)
-        is_used[labels[rows[t]]] = 1.0
-    position.n_components[0] = is_used.sum()
+        _reshare(model, position, errors, terms, work, mixture.copy(), rng)
+    drawn, is_used, row = np.empty(n_rows, np.int64), np.zeros(n_atoms), 0
+    categorical_columns(terms, work[1], drawn, rng)
+    for t in range(len(usable)):
+        if usable[t]:
+            labels[t], is_used[drawn[row]], row = drawn[row], 1.0, row + 1
+    position.n_components[0] = add_up(is_used)
 
 
-@part
+@lean
 def _reshare(
     model: Model,
     position: Position,
     errors: Floats,
     terms: Floats,
-    tops: Floats,
-    totals: Floats,
+    work: Floats,
+    trial: Floats,
     rng: np.random.Generator,
 ) -> None:
     """A Metropolis step that keeps two components' joint weight, mean and variance.
 
     Given the labels, a weight moves by about 1 / √rows in a sweep, so overlapping components
     would take hundreds of sweeps to split or merge. Here the density hardly changes when they do.
-    `terms` are the components' parts of each row's density ÷ exp(`tops`), and sum to `totals`.
+    `terms` are the components' parts of each row's density ÷ exp(`work[0]`), and sum to `work[1]`.
+    `trial` is a copy of the mixture.
     """
-    mixture, sticks = position.mixture, position.sticks
+    mixture, sticks, tops, totals = position.mixture, position.sticks, work[0], work[1]
     first = int(1.5 * rng.standard_exponential())
     second = first + 1 + int(1.5 * rng.standard_exponential())
     if second >= len(sticks) - 1:
@@ -74,7 +79,6 @@ def _reshare(
     within = variance - share * rest * gap**2
     if within <= 0 or min(mixture[0, i], mixture[0, j], weight * min(share, rest)) < _LIGHTEST:
         return
-    trial = mixture.copy()
     trial[0, i], trial[0, j] = weight * share, weight * rest
     trial[1, i], trial[1, j] = mean + rest * gap, mean - share * gap
     trial[2, j] = np.sqrt(within / (share * ratio + rest))
@@ -82,28 +86,26 @@ def _reshare(
 
     log_ratio = pair_log_prior(model, position, trial, i, j)
     log_ratio -= pair_log_prior(model, position, mixture, i, j)
-    new = np.empty((3, len(errors)))
-    for row, k in enumerate((i, j)):
-        peak, centre, width = np.log(trial[0, k] / trial[2, k]), trial[1, k], 0.5 / trial[2, k] ** 2
+    for row in range(2):
+        (peak, mean, width), term = normal_component(trial, j if row else i), work[2 + row]
         for t in range(len(errors)):
-            exponent = peak - tops[t] - width * (errors[t] - centre) ** 2
-            new[row, t] = np.exp(min(exponent, 100.0)) if exponent > -100 else 0.0
-    product = 1.0
+            exponent = peak - tops[t] - width * (errors[t] - mean) ** 2
+            term[t] = exp(min(exponent, 100.0)) if exponent > -100 else 0.0
+    new_i, new_j, new_totals, gains = work[2], work[3], work[4], work[5]
     for t in range(len(errors)):
-        new[2, t] = max(totals[t] - terms[t, i] - terms[t, j], 0.0) + new[0, t] + new[1, t]
-        product *= new[2, t] / totals[t]
-        if not 1e-100 < product < 1e100:
-            log_ratio, product = log_ratio + np.log(product), 1.0
-    if accept(log_ratio + np.log(product), rng):
+        new_totals[t] = max(totals[t] - terms[i, t] - terms[j, t], 0.0) + new_i[t] + new_j[t]
+    for t in range(len(errors)):
+        gains[t] = log(new_totals[t] / totals[t])
+    if accept(log_ratio + add_up(gains), rng):
         for t in range(len(errors)):
-            terms[t, i], terms[t, j], totals[t] = new[0, t], new[1, t], new[2, t]
+            terms[i, t], terms[j, t], totals[t] = new_i[t], new_j[t], new_totals[t]
         for k in (i, j):
             position.atoms[k] += trial[1, k] - mixture[1, k]
             for row in range(3):
                 mixture[row, k] = trial[row, k]
 
 
-@part
+@lean
 def pair_log_prior(model: Model, position: Position, mixture: Floats, i: int, j: int) -> float:
     """As a density of two components' log odds, gap and log ratio of variances."""
     (shape, rate), total, left, within = model.scales.variance, 0.0, 0.0, 0.0
@@ -149,7 +151,7 @@ def propose_weights(
         else:
             sticks[first], sticks[second] = sticks[second], sticks[first]
 
-    weights, later, log_left = np.empty(len(sticks)), counts.sum(), 0.0
+    weights, later, log_left = np.empty(len(sticks)), add_up(counts), 0.0
     for k in sticks[:-1]:
         later -= counts[k]
         taken, kept = log_beta(1 + counts[k], concentration + later, rng)
@@ -158,12 +160,12 @@ def propose_weights(
     return weights, concentration
 
 
-@part
+@lean
 def _stick_density(
     counts: Floats, sticks: Ints, concentration: float, prior: tuple[float, float]
 ) -> float:
     """Of the labels and the log concentration."""
-    total, later = prior[0] * np.log(concentration) - prior[1] * concentration, counts.sum()
+    total, later = prior[0] * np.log(concentration) - prior[1] * concentration, add_up(counts)
     for k in sticks[:-1]:
         if later > 0:
             total += np.log(concentration) - math.lgamma(1 + concentration + later)

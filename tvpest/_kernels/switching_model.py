@@ -86,8 +86,8 @@ class Position(NamedTuple):
 @part
 def path_deviations(series: Series, coef: Floats, paths: Ints) -> Floats:
     deviations = series.y.copy()
-    for t in range(len(deviations)):
-        for i in range(len(series.X)):
+    for i in range(len(series.X)):
+        for t in range(len(deviations)):
             deviations[t] -= series.X[i, t] * coef[paths[ERA, t], paths[REGIME, t], i]
     return deviations
 

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel, part
-from tvpest._kernels.variates import accept, categorical, exponentiate
-from tvpest._typing import Floats
+from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.jit import kernel, lean
+from tvpest._kernels.linalg import add_up
+from tvpest._kernels.variates import accept, categorical_columns, exponentiate_columns
+from tvpest._typing import Floats, Ints
 
 #: The two shocks, as rows of the log variances.
 TREND, GAP = 0, 1
@@ -64,19 +66,20 @@ def sweep_ucsv(
     n_periods = len(y)
     trend, log_variances, vol_of_vol = draw
     work, variances = np.empty((5, n_periods)), np.exp(log_variances)
+    terms, labels = np.empty((len(MIXTURE), n_periods)), np.empty(n_periods, np.int64)
     for sweep in range(len(records)):
         _bend_paths(y, prior, draw, variances, work, rng)
         _forward(y, variances[GAP], variances[TREND], 0.0, np.inf, work)
         _backward(variances[TREND], work, trend, rng)
         for shock in range(2):
-            _draw_volatility(y, prior, draw, shock, work, rng)
-            total = volatility = 0.0
+            _draw_readings(y, draw, shock, terms, labels, work, rng)
+            _draw_volatility(prior, draw, shock, work, rng)
             for t in range(n_periods):
-                volatility = np.exp(log_variances[shock, t] / 2)
+                work[0, t] = volatility = exp(log_variances[shock, t] / 2)
                 variances[shock, t] = volatility * volatility
                 sums[2 + shock, t] += volatility
-                total += volatility
-            records[sweep, shock], records[sweep, 3 + shock] = total / n_periods, volatility
+            records[sweep, shock] = add_up(work[0]) / n_periods
+            records[sweep, 3 + shock] = work[0, -1]
             records[sweep, 5 + shock] = vol_of_vol[shock]
         records[sweep, 2] = trend[-1]
         for t in range(n_periods):
@@ -85,32 +88,36 @@ def sweep_ucsv(
             sums[1, t] += above * above
 
 
-@part
+@lean
 def _forward(
     y: Floats, noise: Floats, steps: Floats, mean: float, variance: float, work: Floats
 ) -> float:
     """The Kalman filter of a noisy random walk, and its log likelihood up to a constant.
 
-    The filtered means and variances go in the first two rows of `work`.
+    The filtered means and variances go in the first two rows of `work`. The variance is carried
+    times the product of the errors' variances so far, so that no period waits for a division.
     """
-    squares, log_total, product = 0.0, 0.0, 1.0
+    squares, log_total, product, scaled = 0.0, 0.0, 1.0, variance
     for t in range(len(y)):
         if t:
-            variance += steps[t]
-        if variance == np.inf:
-            mean, variance = y[t], noise[t]
-        elif not np.isnan(y[t]):
-            total, error = variance + noise[t], y[t] - mean
-            squares += error * error / total
-            mean, variance = mean + variance / total * error, variance / total * noise[t]
-            product *= total
-            if not 1e-100 < product < 1e100:  # a logarithm costs more than the rest
-                log_total, product = log_total + np.log(product), 1.0
+            scaled += steps[t] * product
+        if scaled == np.inf:
+            mean, scaled, variance = y[t], noise[t], noise[t]
+        elif np.isnan(y[t]):
+            variance = scaled / product
+        else:
+            before, product, error = product, scaled + noise[t] * product, y[t] - mean
+            inverse = 1 / product
+            squares += error * error * (before * inverse)
+            mean, scaled = mean + scaled * inverse * error, scaled * noise[t]
+            variance = scaled * inverse
+            if not 1e-50 < product < 1e50:  # a logarithm costs more than the rest
+                log_total, product, scaled = log_total + np.log(product), 1.0, variance
         work[0, t], work[1, t] = mean, variance
     return -(squares + log_total + np.log(product)) / 2
 
 
-@part
+@lean
 def _backward(steps: Floats, work: Floats, path: Floats, rng: np.random.Generator) -> None:
     """Draw the walk that `_forward` has just filtered."""
     path[-1] = work[0, -1] + np.sqrt(work[1, -1]) * rng.standard_normal()
@@ -120,24 +127,40 @@ def _backward(steps: Floats, work: Floats, path: Floats, rng: np.random.Generato
         path[t] += np.sqrt(gain * steps[t + 1]) * rng.standard_normal()
 
 
-@part
-def _draw_volatility(
-    y: Floats, prior: Prior, draw: Draw, shock: int, work: Floats, rng: np.random.Generator
+@lean
+def _draw_readings(
+    y: Floats,
+    draw: Draw,
+    shock: int,
+    terms: Floats,
+    labels: Ints,
+    work: Floats,
+    rng: np.random.Generator,
 ) -> None:
-    """Given the trend: the mixture's labels, the step size with the path summed out, the path."""
-    readings, noise, steps = work[2], work[3], work[4]
-    path, weights = draw.log_variances[shock], np.empty(len(MIXTURE))
+    """Given the trend, draw the mixture's labels. They make each log squared shock a normal reading
+    of the log variance: `work[2]` gets the readings, and `work[3]` their variances.
+    """
+    trend, path, readings, noise = draw.trend, draw.log_variances[shock], work[2], work[3]
     for t in range(len(y)):
-        other = y[t] if shock == GAP else draw.trend[t - 1] if t else np.nan
-        readings[t] = np.log((draw.trend[t] - other) ** 2 + _OFFSET)
-        if not np.isnan(other):
-            for k in range(len(MIXTURE)):
-                error = readings[t] - path[t] - MIXTURE[k, 1]
-                weights[k] = _LOG_HEIGHTS[k] - error * error / (2 * MIXTURE[k, 2])
-            exponentiate(weights)
-            label = categorical(weights, rng)
-            readings[t], noise[t] = readings[t] - MIXTURE[label, 1], MIXTURE[label, 2]
+        readings[t] = y[t] if shock == GAP else trend[t - 1] if t else np.nan
+    for t in range(len(y)):
+        readings[t] = log((trend[t] - readings[t]) ** 2 + _OFFSET)
+    for k in range(len(MIXTURE)):
+        height, mean, width = _LOG_HEIGHTS[k], MIXTURE[k, 1], 0.5 / MIXTURE[k, 2]
+        for t in range(len(y)):
+            terms[k, t] = height - width * (readings[t] - path[t] - mean) ** 2
+    exponentiate_columns(terms, work[0], work[1])
+    categorical_columns(terms, work[1], labels, rng)
+    for t in range(len(y)):
+        readings[t], noise[t] = readings[t] - MIXTURE[labels[t], 1], MIXTURE[labels[t], 2]
 
+
+@lean
+def _draw_volatility(
+    prior: Prior, draw: Draw, shock: int, work: Floats, rng: np.random.Generator
+) -> None:
+    """Given the readings: the step size with the path summed out, and then the path."""
+    path, readings, noise, steps = draw.log_variances[shock], work[2], work[3], work[4]
     height = 0.0
     for attempt in range(4 if prior.shape else 0):  # the first only measures where the chain is
         size = draw.vol_of_vol[shock] * (np.exp(0.5 * rng.standard_normal()) if attempt else 1.0)
@@ -151,7 +174,7 @@ def _draw_volatility(
     _backward(steps, work, path, rng)
 
 
-@part
+@lean
 def _bend_paths(
     y: Floats, prior: Prior, draw: Draw, variances: Floats, work: Floats, rng: np.random.Generator
 ) -> None:
@@ -175,7 +198,7 @@ def _bend_paths(
         change += (old * old - new * new) / (2 * prior.sd[shock] ** 2)
 
         for t in range(len(y)):
-            offered[t] = variances[shock, t] if bent[t] == paths[shock, t] else np.exp(bent[t])
+            offered[t] = exp(bent[t])
         noise, steps = (offered, variances[TREND]) if shock == GAP else (variances[GAP], offered)
         offer = _forward(y, noise, steps, 0.0, np.inf, work)
         if accept(offer - height + change, rng):
@@ -185,7 +208,7 @@ def _bend_paths(
                 paths[shock, t], variances[shock, t] = bent[t], offered[t]
 
 
-@part
+@lean
 def _add_tent(path: Floats, step: float, bent: Floats, rng: np.random.Generator) -> float:
     """Of random place, width and height. Returns the change in the log density of the steps."""
     n_periods = len(path)
@@ -194,19 +217,17 @@ def _add_tent(path: Floats, step: float, bent: Floats, rng: np.random.Generator)
     if step:
         width = 4 / step * 8 ** rng.random()
         size = 0.8 * step * np.sqrt(width)
-    size, change = size * rng.standard_normal(), 0.0
+    size, slope, change = size * rng.standard_normal(), 1 / width, 0.0
     for t in range(n_periods):
-        bent[t] = path[t] + size * max(1 - abs(t - centre) / width, 0.0)
-        if t and step:
-            change += ((path[t] - path[t - 1]) ** 2 - (bent[t] - bent[t - 1]) ** 2) / (2 * step**2)
-    return change
+        bent[t] = path[t] + size * max(1 - abs(t - centre) * slope, 0.0)
+    for t in range(n_periods - 1):
+        change += (path[t + 1] - path[t]) ** 2 - (bent[t + 1] - bent[t]) ** 2
+    return change / (2 * step**2) if step else 0.0
 
 
-@part
+@lean
 def _stretch(path: Floats, factor: float, bent: Floats) -> None:
     """About its mean."""
-    mean = 0.0
-    for value in path:
-        mean += value / len(path)
+    mean = add_up(path) / len(path)
     for t in range(len(path)):
         bent[t] = mean + factor * (path[t] - mean)

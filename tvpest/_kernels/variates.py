@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from tvpest._kernels.jit import inline, part
-from tvpest._typing import Floats
+from tvpest._kernels.elementary import exp
+from tvpest._kernels.jit import lean
+from tvpest._typing import Floats, Ints
 
 #: No probability is drawn smaller, so that every state of a chain can be reached.
 LEAST_CHANCE = 1e-30
 
 
-@inline
+@lean
 def categorical(weights: Floats, rng: np.random.Generator) -> int:
     """An index, in proportion to the weights. One with no weight is never drawn."""
     total = 0.0
@@ -24,7 +25,7 @@ def categorical(weights: Floats, rng: np.random.Generator) -> int:
     return chosen
 
 
-@part
+@lean
 def exponentiate(values: Floats) -> tuple[float, float]:
     """Turn log weights into weights whose largest is 1. Returns the largest log, and their sum."""
     top, total = -np.inf, 0.0
@@ -36,19 +37,52 @@ def exponentiate(values: Floats) -> tuple[float, float]:
     return top, total
 
 
-@part
+@lean
+def exponentiate_columns(values: Floats, tops: Floats, totals: Floats) -> None:
+    """`exponentiate` for every column at once, which vectorises. Its results go in the others."""
+    for t in range(len(tops)):
+        tops[t], totals[t] = -np.inf, 0.0
+    for k in range(len(values)):  # numba would not vectorise the rows of ``for row in values``
+        row = values[k]
+        for t in range(len(row)):
+            tops[t] = row[t] if row[t] > tops[t] else tops[t]
+    for k in range(len(values)):
+        row = values[k]
+        for t in range(len(row)):
+            row[t] = exp(row[t] - tops[t]) if row[t] > tops[t] - 40 else 0.0
+            totals[t] += row[t]
+
+
+@lean
+def categorical_columns(
+    weights: Floats, totals: Floats, labels: Ints, rng: np.random.Generator
+) -> None:
+    """`categorical` for every column at once. The columns' `totals` are used up.
+
+    A column with no weight is a missing value, and draws nothing.
+    """
+    for t in range(len(totals)):
+        labels[t], totals[t] = 0, totals[t] * rng.random() if totals[t] > 0 else 0.0
+    for k in range(len(weights)):
+        row = weights[k]
+        for t in range(len(row)):
+            labels[t] = k if (totals[t] >= 0) & (row[t] > 0) else labels[t]
+            totals[t] -= row[t]
+
+
+@lean
 def accept(log_ratio: float, rng: np.random.Generator) -> bool:
     """The Metropolis-Hastings decision. NaN is a rejection."""
     return np.log(rng.random()) < log_ratio
 
 
-@part
+@lean
 def log_gamma(shape: float, rng: np.random.Generator) -> float:
     """The log of a gamma variate, which is often below 1e-308 itself if the shape is small."""
     return np.log(rng.standard_gamma(shape + 1)) + np.log1p(-rng.random()) / shape
 
 
-@part
+@lean
 def log_beta(a: float, b: float, rng: np.random.Generator) -> tuple[float, float]:
     """The logs of a beta variate and of one less it."""
     first, second = log_gamma(a, rng), log_gamma(b, rng)
@@ -56,7 +90,7 @@ def log_beta(a: float, b: float, rng: np.random.Generator) -> tuple[float, float
     return first - total, second - total
 
 
-@part
+@lean
 def capped_beta(a: float, b: float, cap: float, now: float, rng: np.random.Generator) -> float:
     """A reversible move from `now` for the beta distribution below `cap`.
 
@@ -76,7 +110,7 @@ def capped_beta(a: float, b: float, cap: float, now: float, rng: np.random.Gener
     return now
 
 
-@part
+@lean
 def truncated_normal(lower: float, upper: float, rng: np.random.Generator) -> float:
     """A standard normal between two bounds, however far out they lie."""
     sign = 1.0

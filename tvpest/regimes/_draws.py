@@ -127,4 +127,6 @@ def error_densities(draws: Draws, points: Floats) -> Floats:
 
 def stationary_shares(transitions: Floats) -> Floats:
     """Sets × states."""
+    if transitions.shape[1] == 1:
+        return np.ones((len(transitions), 1))
     return np.array([stationary(matrix) for matrix in transitions])

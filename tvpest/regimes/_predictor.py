@@ -8,6 +8,7 @@ can start there.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -228,14 +229,25 @@ class Predictor:
 
     def _values(self, parameters: Parameters) -> Floats:
         """States × `columns`: what each column would be if the state were known."""
-        n_regimes, n_volatilities, n_eras = self.spec.sizes
-        sigma = parameters.scale[self.regime, self.volatility] / np.sqrt(1 - 2 * parameters.tail)
-        parts = [np.eye(n_regimes)[self.regime], parameters.coef[self.era, self.regime], sigma]
-        if n_volatilities > 1:
-            parts.append(np.eye(n_volatilities)[self.volatility])
+        values, (n_regimes, _, n_eras) = self._dummies.copy(), self.spec.sizes
+        sigma = n_regimes + self.spec.n_coef
+        values[:, n_regimes:sigma] = parameters.coef[self.era, self.regime]
+        scales = parameters.scale[self.regime, self.volatility]
+        values[:, sigma] = scales / (1 - 2 * parameters.tail) ** 0.5
         if n_eras > 1:  # Hwu's equation 1.49
             long_run = parameters.coef @ self.means @ stationary(parameters.transitions[REGIME])
-            parts += [np.eye(n_eras)[self.era], long_run[self.era]]
+            values[:, -1] = long_run[self.era]
+        return values
+
+    @cached_property
+    def _dummies(self) -> Floats:
+        """`_values`, with zeros in the columns that depend on the parameters."""
+        (n_regimes, n_volatilities, n_eras), zeros = self.spec.sizes, np.zeros(len(self.era))
+        parts = [np.eye(n_regimes)[self.regime], *[zeros] * (self.spec.n_coef + 1)]
+        if n_volatilities > 1:
+            parts.append(np.eye(n_volatilities)[self.volatility])
+        if n_eras > 1:
+            parts += [np.eye(n_eras)[self.era], zeros]
         return np.column_stack(parts)
 
 
