@@ -187,4 +187,6 @@ def _warn_if_meant_as_dates(index: pd.Index, role: str, *, fitting: bool) -> Non
 
 
 def is_default(index: pd.Index) -> bool:
+    if isinstance(index, pd.RangeIndex):
+        return range(index.start, index.stop, index.step) == range(len(index))
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))

@@ -34,9 +34,22 @@ def check_estimable(design: Design, roles: Roles, needs_instruments: bool) -> No
     triangle = np.linalg.qr(columns, mode="r")
     triangle /= np.linalg.norm(triangle, axis=0)
     regressors, n_z = triangle[:, [names.index(name) for name in x_names]], len(z_names)
+    if find_collinear(triangle, names):
+        _name_collinear(triangle, regressors, x_names, z_names, names)
+    if endog and needs_instruments and (unidentified := find_collinear(regressors[:n_z], x_names)):
+        raise ValueError(
+            f"The instruments do not identify the coefficients of {quote(unidentified)}: "
+            "their first-stage fitted values are zero or collinear."
+        )
+
+
+def _name_collinear(
+    triangle: Floats, regressors: Floats, x_names: list[str], z_names: list[str], names: list[str]
+) -> None:
+    n_z = len(z_names)
     if collinear := find_collinear(regressors, x_names):
         raise ValueError(f"The regressors {quote(collinear)} are collinear. Drop one of them.")
-    if not endog:
+    if n_z == len(names):
         return
     if collinear := find_collinear(triangle[:, :n_z], z_names):
         raise ValueError(
@@ -47,11 +60,6 @@ def check_estimable(design: Design, roles: Roles, needs_instruments: bool) -> No
         raise ValueError(
             f"The columns {quote(collinear)} are collinear: the instruments fit an endogenous "
             "regressor exactly. Treat it as exogenous, or drop the instrument that repeats it."
-        )
-    if needs_instruments and (unidentified := find_collinear(regressors[:n_z], x_names)):
-        raise ValueError(
-            f"The instruments do not identify the coefficients of {quote(unidentified)}: "
-            "their first-stage fitted values are zero or collinear."
         )
 
 

@@ -50,8 +50,10 @@ class Regression(NamedTuple):
 
 def _new_directions(columns: Floats, basis: Floats) -> Floats:
     """An orthonormal basis for what `columns` add to an orthonormal `basis`."""
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    for _ in range(2):  # the second pass removes the rounding of the first
+    if not columns.size:
+        return columns
+    columns = columns / np.maximum(np.sqrt(np.einsum("ij,ij->j", columns, columns)), 1e-300)
+    for _ in range(2 if basis.size else 0):  # the second pass removes the rounding of the first
         columns = columns - basis @ (basis.T @ columns)
     directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return directions[:, lengths > _ZERO]

@@ -15,7 +15,7 @@ from tvpest._kernels.newton import bounded_step, update_hessian
 from tvpest._typing import Bools, Floats
 
 #: Criteria are on the scale of a log likelihood, so this is about 1e-4 standard errors.
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 #: Optima whose criteria are closer than this are the same, and the first one found is kept.
 TIE = 1e-6
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e8
@@ -75,7 +75,7 @@ def minimize(
     box: Box,
     max_iter: int,
     *,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     first_damping: float = 1e-2,
 ) -> Optimum:
     """Minimise within bounds. Parameters must be of order one.

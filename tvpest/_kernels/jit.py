@@ -54,17 +54,19 @@ def inline(function: _Function) -> _Function:
     return cast(_Function, numba.njit(function, inline="always", error_model="numpy"))
 
 
-def as_argument(function: Callable, *, cache: bool) -> Any:
+def as_argument(function: Callable, *, is_ours: bool) -> Any:
     """Compile a function of four vectors, which returns nothing, as a kernel's argument.
 
-    All such functions have one type, so that kernel is compiled only once.
+    All such functions have one type, so that kernel is compiled only once. Our own are `lean`,
+    and are kept on disk.
     """
     if numba.config.DISABLE_JIT:
         return function
     signature = numba.void(*[numba.float64[::1]] * 4)
+    options = {"error_model": "numpy", "_nrt": not is_ours}
     with suppress(RuntimeError):  # no cache folder is writable
-        return numba.cfunc(signature, cache=cache, error_model="numpy")(function)
-    return numba.cfunc(signature, error_model="numpy")(function)
+        return numba.cfunc(signature, cache=is_ours, **options)(function)
+    return numba.cfunc(signature, **options)(function)
 
 
 def _compile(function: Any, fastmath: bool | set[str]) -> Any:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from tvpest._kernels.jit import as_argument, kernel
+from tvpest._kernels.jit import as_argument, kernel, lean
 from tvpest._typing import Floats
 
 
 @cache
 def compiled(row_function: Callable) -> Any:
-    return as_argument(row_function, cache=True)
+    return as_argument(row_function, is_ours=True)
 
 
 @kernel
@@ -24,9 +24,14 @@ def each_row(
     row_function: Any, theta: Floats, data: Floats, constants: Floats, n_errors: int
 ) -> Floats:
     errors = np.empty((len(data), n_errors))
-    for t in range(len(data)):
-        row_function(theta, data[t], constants, errors[t])
+    _fill(row_function, theta, data, constants, errors)
     return errors
+
+
+@lean
+def _fill(row_function: Any, theta: Floats, data: Floats, constants: Floats, out: Floats) -> None:
+    for t in range(len(data)):
+        row_function(theta, data[t], constants, out[t])
 
 
 def variance(theta: Floats, row: Floats, constants: Floats, out: Floats) -> None:

@@ -100,7 +100,7 @@ def _compile(moments: Any) -> RowFunction:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             inner = jit_with_helpers(getattr(moments, "py_func", moments))
-            return RowFunction(as_argument(one_row, cache=False))
+            return RowFunction(as_argument(one_row, is_ours=False))
     except Exception as error:  # numba raises many kinds, and Python can run the function anyway
         lines = (line.strip() for line in re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines())
         causes = [line for line in lines if line and not line.startswith("Failed in")]

@@ -4,69 +4,107 @@ With ε = y − mean and variance f, its first-order conditions are the sums of 
 and (ε² − f) (df/dθ) / (2 f²): the two moments, each times an instrument.
 """
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from tvpest._inference.covariance import second_step_influence
 from tvpest._inference.optimize import Local
+from tvpest._kernels.garch import garch_path
 from tvpest._typing import Bools, Floats
 from tvpest.gmm._estimation import Criterion, Estimate, Prediction
 from tvpest.gmm._layout import Layout
-from tvpest.gmm._model import MomentModel, Trace
+from tvpest.gmm._model import MomentModel
 from tvpest.gmm._nonlinear import NonlinearModel, Run
+
+
+class _Path(NamedTuple):
+    """ε and f, scaled by the constant variance. Derivatives are parameters × periods."""
+
+    errors: Floats
+    variance: Floats  #: one in a missing period
+    by_errors: Floats
+    by_variance: Floats
+
+    def scoring(self) -> tuple[Floats, Floats]:
+        """Each period's score, and a root of the information."""
+        deviation = np.sqrt(self.variance)
+        standard = self.errors / deviation
+        on_errors, on_variance = self.by_errors / deviation, self.by_variance / self.variance
+        scores = on_errors * standard + on_variance * ((1 - standard**2) / 2)
+        return scores.T, np.hstack([on_errors, on_variance * np.sqrt(0.5)]).T
 
 
 class _Normal(Criterion):
     """Minus the log likelihood, less that of a constant variance."""
 
-    def _parts(self, trace: Trace) -> tuple[Floats, Floats, Floats]:
-        """ε and f, scaled by the constant variance, and the units of the whitened errors."""
-        model = cast(NonlinearModel, self.model)
+    def _path(self, static: Floats, dynamics: Floats, first: int | None) -> tuple[_Path, bool]:
+        """With derivatives by the entries of a point from `first` on, and if it is invertible."""
+        if (path := self._garch(static, dynamics, first)) is not None:
+            return path, True
+        model, trace = cast(NonlinearModel, self.model), self._run(static, dynamics)
         constant, whiten = model.theta[1], np.diag(model.recursion.steering.whiten)
         units = 1 / whiten / [np.sqrt(constant), constant]
         variance = model.recursion.path(cast(Run, trace))[:-1, 1] / constant
-        return trace.errors[:, 0] * units[0], np.where(self._observed, variance, 1.0), units
+        errors, jacobian = trace.errors[:, 0] * units[0], np.empty((0, 2, len(variance)))
+        if first is not None:
+            jacobian = self._jacobian(dynamics, trace, with_static=not first).T * units[:, None]
+        by_errors, by_variance = jacobian[:, 0], 2 * errors * jacobian[:, 0] - jacobian[:, 1]
+        path = _Path(errors, np.where(self._observed, variance, 1.0), by_errors, by_variance)
+        return path, self._is_invertible(trace)
+
+    def _garch(self, static: Floats, dynamics: Floats, first: int | None) -> _Path | None:
+        """The same, many times faster, for a stable GARCH(1, 1) that no bound holds back."""
+        model = cast(NonlinearModel, self.model)
+        steering, (y, _, observed) = model.recursion.steering, model.recursion.periods
+        is_plain = self.layout[:2] == (1, 1) and len(dynamics) == 2 and model.moving == [1]
+        if not (is_plain and steering.decay == 1 and model.recursion.function.obstacle is None):
+            return None
+        (mean, long_run), (gain, persistence) = static * model.scale, dynamics
+        if self.layout.random_walk or not (abs(persistence - gain) < 1 and 0 <= persistence <= 1):
+            return None
+        constant, deviation = model.theta[1], np.sqrt(model.theta[1])
+        errors = np.where(observed, y[:, 0] - mean, 0.0) / deviation
+        variance, slopes, least, most = garch_path(
+            errors, observed, long_run / constant, gain, persistence
+        )
+        lower, upper = steering.lower[1], steering.upper[1]
+        if least * constant - lower < steering.margin * (long_run - lower) or (
+            upper - most * constant < steering.margin * (upper - long_run)
+        ):
+            return None
+        by_errors, units = np.zeros(slopes.shape), model.scale / [deviation, constant]
+        by_errors[0] = observed * -units[0]
+        slopes[:2] *= units[:, None]
+        wanted = slice(len(slopes) if first is None else first, None)
+        return _Path(errors, variance, by_errors[wanted], slopes[wanted])
 
     @property
     def _observed(self) -> Bools:
-        return self.model.instruments[:, 0] != 0
+        return cast(NonlinearModel, self.model).recursion.periods.observed
 
-    def _value(self, trace: Trace) -> float:
-        errors, variance, _ = self._parts(trace)
-        value = 0.5 * float(np.sum(np.log(variance) + errors**2 / variance - self._observed))
-        return value if np.isfinite(value) and self._is_invertible(trace) else np.inf
+    def _value(self, path: _Path, is_invertible: bool) -> float:
+        terms = np.log(path.variance) + path.errors**2 / path.variance
+        value = 0.5 * float(terms.sum() - np.count_nonzero(self._observed))
+        return value if np.isfinite(value) and is_invertible else np.inf
 
-    def _scoring(self, trace: Trace, jacobian: Floats) -> tuple[Floats, Floats]:
-        """Each period's score, and a root of the information."""
-        errors, variance, units = (part[:, None] for part in self._parts(trace))
-        on_errors = jacobian[:, 0] * units[0] / np.sqrt(variance)
-        on_variance = (
-            2 * errors * jacobian[:, 0] * units[0] - jacobian[:, 1] * units[1]
-        ) / variance
-        scores = (
-            on_errors * errors / np.sqrt(variance) + on_variance * (1 - errors**2 / variance) / 2
-        )
-        return scores, np.vstack([on_errors, on_variance / np.sqrt(2)])
-
-    def _near(self, static: Floats, dynamics: Floats, *, with_static: bool) -> Local | None:
-        trace = self._run(static, dynamics)
-        if (value := self._value(trace)) == np.inf:
+    def _near(self, static: Floats, dynamics: Floats, first: int) -> Local | None:
+        path, is_invertible = self._path(static, dynamics, first)
+        if (value := self._value(path, is_invertible)) == np.inf:
             return None
-        scores, root = self._scoring(
-            trace, self._jacobian(dynamics, trace, with_static=with_static)
-        )
-        return Local(value, scores.sum(axis=0), root.T @ root) if np.isfinite(root).all() else None
+        scores, root = path.scoring()
+        local = Local(value, scores.sum(axis=0), root.T @ root)
+        return local if np.isfinite(local.curvature).all() else None
 
 
 class Targeted(_Normal, Prediction):
     """Over the dynamics, with the long-run variance at the sample's."""
 
     def value(self, point: Floats) -> float:
-        return self._value(self._run(self.model.static_estimate, point))
+        return self._value(*self._path(self.model.static_estimate, point, None))
 
     def __call__(self, point: Floats) -> Local | None:
-        return self._near(self.model.static_estimate, point, with_static=False)
+        return self._near(self.model.static_estimate, point, self.n_static)
 
 
 class QuasiLikelihood(_Normal):
@@ -77,11 +115,11 @@ class QuasiLikelihood(_Normal):
         self.start = start
 
     def __call__(self, point: Floats) -> Local | None:
-        return self._near(*np.split(point, [self.n_static]), with_static=True)
+        return self._near(point[: self.n_static], point[self.n_static :], 0)
 
     def precision(self, point: Floats) -> Floats:
         """The inverse of each period's variance of each moment, up to a constant."""
-        variance = self._parts(self._run(*np.split(point, [self.n_static])))[1]
+        variance = self._path(point[: self.n_static], point[self.n_static :], None)[0].variance
         return variance[:, None] ** np.array([-1, -2])
 
     def maximum(self, max_iter: int) -> Floats:
@@ -92,9 +130,7 @@ class QuasiLikelihood(_Normal):
         optimum, free, anchored = self._search_jointly(self.start, max_iter)
 
         def scoring(point: Floats) -> tuple[Floats, Floats]:
-            static, dynamics = np.split(point, [self.n_static])
-            trace = self._run(static, dynamics)
-            return self._scoring(trace, self._jacobian(dynamics, trace, with_static=True))
+            return self._path(point[: self.n_static], point[self.n_static :], 0)[0].scoring()
 
         point = optimum.point
         scores, root = scoring(point)

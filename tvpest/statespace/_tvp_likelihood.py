@@ -8,19 +8,23 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from tvpest._checks import check_size
 from tvpest._inference.autoregression import durbin_levinson
 from tvpest._inference.covariance import inverse_root
 from tvpest._inference.derivatives import central_differences
-from tvpest._inference.optimize import Box, Local, Optimum, best_of, minimize
+from tvpest._inference.optimize import TOLERANCE, Box, Local, Objective, Optimum, best_of, minimize
 from tvpest._typing import Bools, Floats
-from tvpest.statespace._tvp_model import Errors, RandomWalks, one_step_errors
+from tvpest.statespace._tvp_model import LEAST_NOISE, Errors, RandomWalks, one_step_errors
+from tvpest.statespace._tvp_score import exact_score
 
 #: A variance this many times the one that is held takes its place.
 _LARGEST_RATIO = 30.0
 _LARGEST_PARTIAL = 0.995
 _WIDTH = 1e-4
+#: In log likelihood: the first stage of a later climb ends when it expects to gain less.
+_ROUGHLY = 0.5
 
 
 class Variances(NamedTuple):
@@ -42,6 +46,7 @@ class Likelihood:
     def __init__(self, columns: Floats, observed: Bools, n_moving: int, ar_order: int) -> None:
         self.columns, self.observed, self.n_variances = columns, observed, 1 + n_moving
         self.floors = np.append(1e-2, np.full(n_moving, 10 / len(columns) ** 2))
+        self._peak: tuple[Floats | None, Local | None] = None, None
         partial = np.full(ar_order, _LARGEST_PARTIAL)
         self.box = Box(
             np.append(np.zeros(self.n_variances), -partial),
@@ -50,9 +55,9 @@ class Likelihood:
 
     def maximise(self, max_iter: int) -> Variances:
         """The covariance is the inverse of the information, in Harvey's (1989) form."""
-        optimum = best_of(self._climb(start, max_iter) for start in self._starts())
-        rivals = [self._climb(start, max_iter) for start in self._rivals(optimum.point)]
-        optimum = best_of([optimum, *rivals])
+        first, *others = self._starts()
+        optimum = self._challenge(self._climb(first, max_iter), others, max_iter)
+        optimum = self._challenge(optimum, self._rivals(optimum.point), max_iter)
         point, box = optimum.point, self._holding_largest(optimum.point)
         free = box.interior(point)
         _, _, information, scale = self._local(point, free)
@@ -106,20 +111,42 @@ class Likelihood:
         information[:-1, :-1] += errors @ errors.T
         return float(values[0]), differences @ (values - values[0]), information, scale
 
-    def _climb(self, point: Floats, max_iter: int) -> Optimum:
+    def _challenge(self, best: Optimum, starts: list[Floats], max_iter: int) -> Optimum:
+        """Climb from each start, but drop one that comes within a standard error of the best."""
+        for start in starts:
+            rival = self._climb(start, max_iter, _ROUGHLY)
+            if rival.value < best.value or not self._is_near(rival.point, best.point):
+                top = self._climb(rival.point, max(max_iter - rival.n_iter, 1))
+                best = best_of([best, top._replace(n_iter=rival.n_iter + top.n_iter - 1)])
+        return best
+
+    def _is_near(self, point: Floats, peak: Floats) -> bool:
+        """Maxima that are close together differ in which variances are zero."""
+        box, gap = self._holding_largest(peak), point - peak
+        if (self._holding_largest(point).interior(point) != box.interior(peak)).any():
+            return False
+        if self._peak[0] is not peak:
+            self._peak = peak, self._objective(box)(peak)
+        local = self._peak[1]
+        return local is not None and bool(gap @ local.curvature @ gap < 1)
+
+    def _climb(self, point: Floats, max_iter: int, tolerance: float = TOLERANCE) -> Optimum:
         n_iter = 0
         while True:
-            optimum = self._climb_within(self._holding_largest(point), point, max_iter - n_iter)
+            box = self._holding_largest(point)
+            optimum = minimize(
+                self._objective(box), point, box, max_iter - n_iter, tolerance=tolerance
+            )
             variances, n_iter = self._variances(optimum.point), n_iter + optimum.n_iter
             is_done = variances.max() < 0.999 * _LARGEST_RATIO
             point = self._point(variances, optimum.point[self.n_variances :])
             if is_done or n_iter >= max_iter:
                 return Optimum(point, optimum.value, n_iter, optimum.converged and bool(is_done))
 
-    def _climb_within(self, box: Box, start: Floats, max_iter: int) -> Optimum:
+    def _objective(self, box: Box) -> Objective:
         free = box.lower < box.upper
 
-        def objective(point: Floats) -> Local | None:
+        def by_differences(point: Floats) -> Local | None:
             gradient, curvature = np.zeros(len(point)), np.zeros((len(point),) * 2)
             value, gradient[free], information, _ = self._local(point, free)
             shared = information[-1, :-1]  # with the scale, which is concentrated out
@@ -128,7 +155,16 @@ class Likelihood:
             )
             return Local(value, gradient, curvature) if np.isfinite(value) else None
 
-        return minimize(objective, start, box, max_iter)
+        return by_differences if len(free) > self.n_variances else self._exactly
+
+    def _exactly(self, point: Floats) -> Local | None:
+        variances = self._variances(point)
+        noise = max(variances[0], LEAST_NOISE * variances[1:].sum())
+        local = exact_score(self.columns, self.observed, noise, variances[1:])
+        if local is None:
+            return None
+        slopes = variances + self.floors
+        return Local(local.value, local.gradient * slopes, local.curvature * np.outer(slopes, slopes))
 
     def _starts(self) -> list[Floats]:
         """Each valley along a line of equal drifts, and the best point with one drift alone.
@@ -143,7 +179,8 @@ class Likelihood:
         partials = [constant[m + 1 :]]
         if n_lags:
             lags_alone = self.box.holding(constant, slice(m + 1))
-            partials.append(self._climb_within(lags_alone, constant, 10).point[m + 1 :])
+            found = minimize(self._objective(lags_alone), constant, lags_alone, 10)
+            partials.append(found.point[m + 1 :])
         least = self.floors[1]
         sizes = np.append(0, np.geomspace(least, 100, int(np.log10(100 / least)) + 1))
         starts = []
@@ -168,6 +205,8 @@ class Likelihood:
             return []
         fit = self._evaluate([best])[2]
         worst = np.sqrt(np.max(fit.values**2 * fit.precisions) / fit.scales[0])
-        if fit.values.size >= 100 * m and worst < 4.5:
+        # Normal errors pass this in one sample of 250, or fewer.
+        outlying = max(4.5, -special.ndtri(0.002 / fit.values.size))
+        if fit.values.size >= 100 * m and worst < outlying:
             return []
         return [self._point(np.append(1, 1e-3 + 10 * unit), best[m + 1 :]) for unit in np.eye(m)]

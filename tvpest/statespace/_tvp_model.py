@@ -12,7 +12,7 @@ from tvpest._kernels.random_walk_smoother import smoothing_weights
 from tvpest._typing import Bools, Floats, State
 
 #: The noise is never less than this share of the drift, so that no row is predicted exactly.
-_LEAST_NOISE = 1e-10
+LEAST_NOISE = 1e-10
 
 
 class Beliefs(NamedTuple):
@@ -68,7 +68,7 @@ class RandomWalks(NamedTuple):
 
     @property
     def safe_noise(self) -> float:
-        return float(max(self.noise, _LEAST_NOISE * self.drift.trace()))
+        return float(max(self.noise, LEAST_NOISE * self.drift.trace()))
 
     def loadings(self, X: Floats) -> Floats:
         """The state's weights in the outcome. `X` has the moving regressors."""
@@ -132,7 +132,9 @@ def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools)
             models = models + models[: -count % 4]
         errors, precisions, _ = _run(models, columns, observed, [m.start(k) for m in models])
     known = precisions.min(axis=0) > 0
-    return Errors(errors[:count].compress(known, 1), precisions[:count].compress(known, 1))
+    first = known.argmax()
+    rows = slice(first, None) if known[first:].all() else known  # a slice copies nothing
+    return Errors(errors[:count, rows], precisions[:count, rows])
 
 
 def _blank_history(n_periods: int, state: State) -> History:
@@ -169,7 +171,10 @@ def _solve(pivots: Floats, triangle: Floats) -> tuple[Floats, Floats, Floats]:
     k = pivots.shape[-1]
     inverse = np.broadcast_to(np.eye(k), (*pivots.shape, k)).copy()
     for a in range(k - 2, -1, -1):
-        inverse[..., [a], :] -= triangle[..., [a], a + 1 : k] @ inverse[..., a + 1 :, :]
+        later = slice(a + 1, k)
+        inverse[..., a, later] = -np.einsum(
+            "...i,...ij->...j", triangle[..., a, later], inverse[..., later, later]
+        )
     coef, is_open = inverse @ triangle[..., k:], (pivots == 0)[..., None, :]
     unknown = inverse * is_open
     if (waiting := is_open.any(axis=(-2, -1))).any():

@@ -1,0 +1,96 @@
+"""The passes that give the exact gradient of a random-walk regression's likelihood.
+
+The walks start from zero with independent steps, and the noise is white. If V is the covariance of
+the outcomes, the Kalman filter multiplies by a root of V⁻¹ and the smoother by its transpose.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel
+from tvpest._typing import Bools, Floats
+
+
+class Gains(NamedTuple):
+    """They depend on the variances and the regressors, and not on the outcomes."""
+
+    X: Floats  #: the moving regressors
+    gain: Floats  #: periods × walks
+    weight: Floats  #: 1 ÷ each innovation's standard deviation; both are zero in a missing row
+
+
+@kernel
+def find_gains(X: Floats, observed: Bools, drift: Floats, noise: float) -> Gains:
+    n, m = X.shape
+    gain, weight, cov, moved = np.zeros((n, m)), np.zeros(n), np.zeros((m, m)), np.empty(m)
+    for t in range(n):
+        variance = noise
+        for i in range(m):
+            cov[i, i] += drift[i]
+            total = 0.0
+            for j in range(m):
+                total += cov[i, j] * X[t, j]
+            moved[i], variance = total, variance + X[t, i] * total
+        if observed[t]:
+            precision = 1 / max(variance, noise)
+            weight[t] = np.sqrt(precision)
+            for i in range(m):
+                gain[t, i] = moved[i] * precision
+                for j in range(m):
+                    cov[i, j] -= moved[i] * moved[j] * precision
+    return Gains(X, gain, weight)
+
+
+@kernel
+def whiten(gains: Gains, columns: Floats) -> Floats:
+    """Each column's innovations, in standard deviations."""
+    (X, gain, weight), width = gains, columns.shape[1]
+    result, mean = np.empty(columns.shape), np.zeros((width, X.shape[1]))
+    for t in range(len(X)):
+        for c in range(width):
+            error = columns[t, c]
+            for i in range(X.shape[1]):
+                error -= X[t, i] * mean[c, i]
+            for i in range(X.shape[1]):
+                mean[c, i] += gain[t, i] * error
+            result[t, c] = weight[t] * error
+    return result
+
+
+@kernel
+def smooth_shocks(gains: Gains, basis: Floats) -> tuple[Floats, Floats]:
+    """The disturbance smoother of Koopman and Shephard (1992), for the noise and each walk.
+
+    `basis` is the whitened regressors and then the outcome, made orthonormal. Returns periods ×
+    shocks of the outcome's smoothed shocks ÷ their variance, and for each shock the sum of squares
+    that is expected of those when the outcome's innovations have unit variance.
+    """
+    (X, gain, weight), (n, width), m = gains, basis.shape, gains.X.shape[1]
+    shocks, expected = np.empty((n, 1 + m)), np.zeros(1 + m)
+    r, N, pulled = np.zeros((width, m)), np.zeros((m, m)), np.empty(m)
+    for t in range(n - 1, -1, -1):
+        variance = weight[t] ** 2
+        for i in range(m):
+            total = 0.0
+            for j in range(m):
+                total += N[i, j] * gain[t, j]
+            pulled[i], variance = total, variance + gain[t, i] * total
+        expected[0] += variance
+        for i in range(m):
+            own, x = variance * X[t, i] - pulled[i], X[t, i]
+            for j in range(m):
+                N[i, j] += own * X[t, j] - x * pulled[j]
+            expected[1 + i] += N[i, i]
+        for c in range(width):
+            error, fitted = weight[t] * basis[t, c], 1.0 if c < width - 1 else 0.0
+            for i in range(m):
+                error -= gain[t, i] * r[c, i]
+            for i in range(m):
+                r[c, i] += X[t, i] * error
+                expected[1 + i] -= fitted * r[c, i] ** 2  # the regression takes up this much
+            expected[0] -= fitted * error**2
+        shocks[t, 0] = error
+        for i in range(m):
+            shocks[t, 1 + i] = r[width - 1, i]
+    return shocks, expected
