@@ -1,13 +1,18 @@
-"""Independent tasks, run through joblib with an optional progress bar."""
+"""Independent tasks, run through joblib. No result depends on how they are shared out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from tvpest._checks import is_integer
+from tvpest._checks import is_integer, is_number
 from tvpest._typing import Seed
 
 #: A sampler's kernel returns this often, so that the bar moves and an interrupt is noticed.
@@ -24,11 +29,25 @@ def run_tasks(
     verbose: bool,
     label: str,
 ) -> list[_Result]:
-    """``function(task)`` for each task, in order."""
-    # Only some backends can hand results over one by one, so ask for that only for the bar.
-    parallel = Parallel(n_jobs=n_jobs, return_as="generator" if verbose else "list")
-    results = parallel(delayed(function)(task) for task in tasks)
-    return list(tqdm(results, total=len(tasks), desc=label) if verbose else results)
+    """``function(task)`` for each task, in order. `function` holds the data; tasks are small."""
+    results: Iterable[_Result] = map(function, tasks)
+    with one_blas_thread():
+        if _count_workers(n_jobs) > 1:
+            # Only some backends can hand results over one by one, so ask for that only for the
+            # bar. Arrays mapped from disk would be read-only, and compile every kernel again.
+            return_as, shared = "generator" if verbose else "list", _send_once(function)
+            parallel = Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)
+            results = parallel(delayed(_run_alone)(shared, task) for task in tasks)
+        return list(tqdm(results, total=len(tasks), desc=label) if verbose else results)
+
+
+def run_in_threads(
+    function: Callable[[Any], _Result], tasks: Iterable[Any], n_jobs: int | None
+) -> list[_Result]:
+    """For work that is mostly in kernels, which release the interpreter."""
+    if _count_workers(n_jobs) == 1:
+        return list(map(function, tasks))
+    return Parallel(n_jobs=n_jobs, require="sharedmem")(map(delayed(function), tasks))
 
 
 def run_chains(
@@ -39,13 +58,49 @@ def run_chains(
     n_jobs: int | None,
     verbose: bool,
 ) -> list[_Result]:
-    """``function(rng, report)`` for each seed. It reports each batch of sweeps that it makes.
-
-    Compiled samplers release the interpreter, so threads suffice, and can share one bar.
-    """
+    """``function(rng, report)`` for each seed. It reports each batch of sweeps that it makes."""
     with tqdm(total=len(seeds) * n_sweeps, desc="Sampling", disable=not verbose) as bar:
-        tasks = (delayed(function)(np.random.default_rng(seed), bar.update) for seed in seeds)
-        return Parallel(n_jobs=n_jobs, require="sharedmem")(tasks)
+        generators = map(np.random.default_rng, seeds)
+        return run_in_threads(lambda rng: function(rng, bar.update), generators, n_jobs)
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """More would crowd the workers, and the last digits of a sum depend on their number."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _count_workers(n_jobs: int | None) -> int:
+    if n_jobs is not None and (not is_number(n_jobs) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of workers, -1 for one per core, or None; got {n_jobs!r}."
+        )
+    return effective_n_jobs(n_jobs and int(n_jobs))
+
+
+def _send_once(function: Callable) -> Any:
+    """On a Dask cluster, a future that the workers fetch from each other.
+
+    Data that are scattered would be lost with their worker. The scheduler can make this again.
+    """
+    backend: Any = get_active_backend()[0]
+    if type(backend).__name__ != "DaskDistributedBackend":  # importing it would import Dask
+        return function
+    return backend.client.submit(_keep, function, pure=False)
+
+
+def _keep(function: Callable) -> Callable:
+    return function
+
+
+def _run_alone(function: Callable[[Any], _Result], task: Any) -> _Result:
+    """Every worker is busy already, so an ``n_jobs`` within the task starts no more."""
+    with one_blas_thread(), parallel_config(backend="sequential"):
+        return function(task)
 
 
 def make_generator(random_state: Seed) -> np.random.Generator:

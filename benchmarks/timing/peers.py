@@ -231,13 +231,17 @@ def garch(seed):
         assert fit.std_err is not None  # they are lazy
         return fit.loglikelihood
 
-    return ours(lambda: tvpest.GaMM(moments.Variance()), y, objective=height), Side(their_fit, float)
+    return ours(lambda: tvpest.GaMM(moments.Variance()), y, objective=height), Side(
+        their_fit, float
+    )
 
 
 def twin(model, make, seed):
     """The peer is the same fit, with every kernel left as the Python that it is written in."""
     data = make(random_state=seed)
-    compiled = ours(model, data.X, data.y, objective=lambda fit: fit.log_density(data.X, data.y).sum())
+    compiled = ours(
+        model, data.X, data.y, objective=lambda fit: fit.log_density(data.X, data.y).sum()
+    )
 
     def in_python():
         with replacing_kernels(attrgetter("py_func")):
@@ -279,7 +283,9 @@ def list_races():
         Race("Hamilton's AR(4)", "statsmodels", hamilton, "expect", 5),
         Race("Local level, T = 5,000", "statsmodels", local_level, "scalar_kalman"),
         *(
-            Race(f"5 drifting coefficients, T = {n:,}", "statsmodels", partial(drifting, n), "kalman")
+            Race(
+                f"5 drifting coefficients, T = {n:,}", "statsmodels", partial(drifting, n), "kalman"
+            )
             for n in (500, 5000)
         ),
         *(

@@ -34,7 +34,10 @@ def run(race, rounds):
         one_pass = pass_seconds(sides[0].fit, race.recursion) if race.recursion else np.nan
         times.append([*seconds, one_pass])
         heights.append([side.objective(fit) for side, fit in zip(sides, results, strict=True)])
-    (ours, theirs, one_pass), (our_height, their_height) = np.transpose(times), np.transpose(heights)
+    (ours, theirs, one_pass), (our_height, their_height) = (
+        np.transpose(times),
+        np.transpose(heights),
+    )
     gains = (our_height - their_height).round(3) + 0.0
     return {
         "Whole fit": race.name,

@@ -33,6 +33,18 @@ def central_differences(
     return np.stack(columns, axis=-1)
 
 
+def forward_differences(
+    function: Callable[[Floats], Floats], point: Floats, value: Floats, widths: Floats, box: Box
+) -> Floats:
+    """Half the work for half the digits, given the `value` there. Steps go where there is room."""
+    up, down, columns = box.upper - point, point - box.lower, []
+    for j, step in enumerate(np.minimum(widths, np.maximum(up, down) / 8)):
+        moved = point.copy()
+        moved[j] += step if up[j] >= down[j] else -step
+        columns.append((function(moved) - value) / ((moved[j] - point[j]) or 1.0))
+    return np.stack(columns, axis=-1)
+
+
 def response_scales(
     function: Callable[[Floats], Floats], point: Floats, box: Box, guess: Floats
 ) -> Floats:

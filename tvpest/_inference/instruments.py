@@ -110,4 +110,6 @@ def first_stage_tests(
 
 def row_products(left: Floats, right: Floats) -> Floats:
     """The Kronecker product of each pair of rows."""
+    if right.shape[1] == 1:
+        return left * right
     return (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] * right.shape[1])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._kernels.elementary import exp
 from tvpest._kernels.jit import inline, kernel
 from tvpest._typing import Floats
 
@@ -44,7 +45,7 @@ def predict_pair(beliefs: Floats, t: int, i: int, regimes: Floats, j: int) -> Mo
 @inline
 def observe(prior: Moments, level: float) -> Moments:
     """Equations 2.B.8 and 2.B.9."""
-    gain = prior[COV] / prior[LEVEL_VAR]
+    gain = prior[COV] * (1 / prior[LEVEL_VAR])  # a reciprocal that its callers share
     gap_var = max(prior[GAP_VAR] - gain * prior[COV], 0.0)
     return level, prior[GAP] + gain * (level - prior[LEVEL]), 0.0, 0.0, gap_var
 
@@ -54,7 +55,8 @@ def kim_filter(y: Floats, regimes: Floats, log_transition: Floats, start: Floats
     """A diffuse `start` must be stationary otherwise, as it waits for the first observation."""
     n_periods, n = len(y), len(regimes)
     beliefs, origins = np.zeros((n_periods + 1, n, 6)), np.zeros((n_periods, n, n))
-    log_density, pairs = np.full(n_periods, np.nan), np.empty((n, 7))
+    log_density, pairs, tops = np.full(n_periods, np.nan), np.empty((n, n, 5)), np.empty(n)
+    weights, variances = np.empty(n * n), np.ones(n * n)
     for j in range(n):
         for k in range(6):
             beliefs[0, j, k] = start[j, k]
@@ -70,32 +72,42 @@ def kim_filter(y: Floats, regimes: Floats, log_transition: Floats, start: Floats
                     beliefs[t + 1, j, LEVEL_VAR] = 0.0
             continue
 
-        highest = -np.inf
         for j in range(n):
             top, level = -np.inf, y[t] - regimes[j, SHIFT]
             for i in range(n):
-                pair = predict_pair(beliefs, t, i, regimes, j)
-                exponent, factor = beliefs[t, i, LOG_CHANCE] + log_transition[i, j], 1.0
+                pair, variance = predict_pair(beliefs, t, i, regimes, j), 1.0
+                exponent = beliefs[t, i, LOG_CHANCE] + log_transition[i, j]
                 if is_seen:
-                    factor = 1 / np.sqrt(pair[LEVEL_VAR])
-                    exponent -= ((level - pair[LEVEL]) * factor) ** 2 / 2
+                    variance = pair[LEVEL_VAR]
+                    exponent -= (level - pair[LEVEL]) ** 2 * (1 / variance) / 2
                     pair = observe(pair, level)
                 for k in range(5):
-                    pairs[i, k] = pair[k]
-                pairs[i, 5], pairs[i, 6], top = exponent, factor, max(top, exponent)
-            if top == -np.inf:  # the regime cannot be reached
-                beliefs[t + 1, j, LOG_CHANCE] = top
+                    pairs[j, i, k] = pair[k]
+                weights[j * n + i], variances[j * n + i], top = (
+                    exponent,
+                    variance,
+                    max(top, exponent),
+                )
+            tops[j] = top
+            for i in range(n):
+                weights[j * n + i] -= top
+        for i in range(n * n):  # apart from the rest, so that it vectorises
+            weights[i] = exp(weights[i]) / np.sqrt(variances[i])
+
+        highest = -np.inf
+        for j in range(n):
+            if tops[j] == -np.inf:  # the regime cannot be reached
+                beliefs[t + 1, j, LOG_CHANCE] = -np.inf
                 continue
             total = 0.0
             for i in range(n):
-                origins[t, j, i] = np.exp(pairs[i, 5] - top) * pairs[i, 6]
-                total += origins[t, j, i]
+                total += weights[j * n + i]
             for i in range(n):
-                origins[t, j, i] /= total
-            merged = collapse(pairs, origins[t, j])
+                origins[t, j, i] = weights[j * n + i] * (1 / total)
+            merged = collapse(pairs[j], origins[t, j])
             for k in range(5):
                 beliefs[t + 1, j, k] = merged[k]
-            beliefs[t + 1, j, LOG_CHANCE] = top + np.log(total)
+            beliefs[t + 1, j, LOG_CHANCE] = tops[j] + np.log(total)
             highest = max(highest, beliefs[t + 1, j, LOG_CHANCE])
 
         total = 0.0

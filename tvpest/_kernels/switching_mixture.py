@@ -9,7 +9,13 @@ from tvpest._kernels.jit import lean, part
 from tvpest._kernels.linalg import add_up
 from tvpest._kernels.switching import normal_component
 from tvpest._kernels.switching_model import Model, Position
-from tvpest._kernels.variates import LEAST_CHANCE, accept, categorical_columns, exponentiate_columns, log_beta
+from tvpest._kernels.variates import (
+    LEAST_CHANCE,
+    accept,
+    categorical_columns,
+    exponentiate_columns,
+    log_beta,
+)
 from tvpest._typing import Floats, Ints
 
 #: Attempts in each sweep to share out two components afresh.

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._inference.covariance import principal_axes
-from tvpest._inference.derivatives import WIDTH, central_differences, response_scales
+from tvpest._inference.derivatives import (
+    WIDTH,
+    central_differences,
+    forward_differences,
+    response_scales,
+)
 from tvpest._inference.instruments import row_products
 from tvpest._inference.optimize import Box, Local, Optimum, least_squares, minimize
 from tvpest._typing import Floats
@@ -49,6 +54,7 @@ class Problem:
         self._last: dict[bytes, tuple[Floats, Floats]] = {}
         self._errors: dict[bytes, Floats] = {}
         self._sizes = np.zeros(self.n_errors)
+        self._measured = self._sizes, self._sizes  # some errors, and their sizes
         self.rescale(start)
 
     @property
@@ -79,8 +85,10 @@ class Problem:
     def sizes(self, theta: Floats) -> Floats:
         """The errors' lengths, with 1 in place of 0."""
         errors = self.errors_at(theta)
-        sizes = np.sqrt(np.einsum("ij,ij->j", errors, errors))
-        return sizes + (sizes == 0)
+        if self._measured[0] is not errors:
+            sizes = np.sqrt(np.ones(len(errors)) @ errors**2)
+            self._measured = errors, sizes + (sizes == 0)
+        return self._measured[1]
 
     def terms(self, errors: Floats) -> Floats:
         return row_products(errors, self.Z)
@@ -100,6 +108,13 @@ class Problem:
         if key not in self._last:
             self._last = {key: (self.sums_at(theta), self._jacobian(theta))}
         return self._last[key]
+
+    def rough_jacobian(self, theta: Floats) -> Floats | None:
+        """Good enough for a long step. None if the accurate one would cost no more."""
+        if self.given_jacobian or self.conditions.is_built_in or theta.tobytes() in self._last:
+            return None
+        widths = WIDTH * self.scale / 100
+        return forward_differences(self.sums, theta, self.sums_at(theta), widths, self.box)
 
     def _jacobian(self, theta: Floats) -> Floats:
         conditions, n_params = self.conditions, len(theta)

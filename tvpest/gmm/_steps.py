@@ -49,10 +49,12 @@ def iterate(problem: Problem, weigh: Callable[[Floats], Floats], last: Optimum) 
 
     One Gauss-Newton step serves for each set of weights, where it does what it promises.
     """
-    jacobian, most = None, last.n_iter + 2 * problem.max_iter
+    jacobian, most, promised = None, last.n_iter + 2 * problem.max_iter, np.inf
     for _ in range(problem.max_iter):
         theta, root = last.point, weigh(last.point)
         left = root @ problem.sums_at(theta)
+        if jacobian is None and promised > 0.1:
+            jacobian = problem.rough_jacobian(theta)
         is_fresh = jacobian is None
         jacobian = problem.linearise(theta)[1] if jacobian is None else jacobian
         step, promised = _newton_step(problem, theta, left, root @ jacobian)

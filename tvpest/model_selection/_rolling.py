@@ -14,7 +14,7 @@ from tqdm import tqdm
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_flag, check_integer, check_size, is_integer, warn
 from tvpest._data.sample import spread
-from tvpest._parallel import run_tasks
+from tvpest._parallel import one_blas_thread, run_tasks
 from tvpest._typing import Data, Floats
 from tvpest._unwrap import unwrap
 from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
@@ -83,7 +83,8 @@ def rolling_forecast(
     warm_start : bool, default=False
         Start each fit of a tvpest estimator from the last. The windows then run in turn.
     n_jobs : int, optional
-        Workers, as in joblib. The result does not depend on it.
+        Workers, as in joblib, whose ``parallel_config`` can also send them to a Dask cluster. The
+        result does not depend on it.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -134,7 +135,8 @@ def rolling_forecast(
 
     plan = _Plan(Forecaster(estimator, history, warm_start), n_steps, max_train_size, refit_every)
     if warm_start:
-        outcomes = _run(plan, tqdm(origins, desc="Origins", disable=not verbose))
+        with one_blas_thread():
+            outcomes = _run(plan, tqdm(origins, desc="Origins", disable=not verbose))
     else:
         blocks = [origins[i : i + refit_every] for i in range(0, len(origins), refit_every)]
         done = run_tasks(partial(_run, plan), blocks, n_jobs=n_jobs, verbose=verbose, label="Fits")

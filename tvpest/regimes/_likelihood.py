@@ -94,13 +94,12 @@ class Likelihood:
         self, point: Floats, guess: Ints = _NO_GUESS, *, with_moments: bool = True
     ) -> em.Expected:
         """The last result is kept, since each stage of a search starts where another ended."""
-        key = point.tobytes()
-        if guess.size or key != self._last[0]:
+        key, (last_key, expected) = point.tobytes(), self._last  # once, as threads share it
+        if guess.size or key != last_key:
             expected = em.expect(point, self.slots, self.series, self.states, guess, with_moments)
-            if guess.size or not with_moments:
-                return expected
-            self._last = key, expected
-        return self._last[1]
+            if with_moments and not guess.size:
+                self._last = key, expected
+        return expected
 
     def climb(
         self, point: Floats, n_steps: int, tolerance: float, guess: Ints = _NO_GUESS

@@ -72,7 +72,7 @@ class MarkovSwitchingRegression(SwitchingFit):
     random_state : int, numpy.random.Generator or None, default=None
         For the sampler. Maximum likelihood needs none.
     n_jobs : int, optional
-        Threads for the chains. The result does not depend on it.
+        Threads for the chains, or for the starts. The result does not depend on it.
     verbose : bool, default=False
         Show the sampler's progress.
 

@@ -1,11 +1,12 @@
 """The search of a Markov-switching likelihood for its peaks."""
 
-from itertools import islice
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from tvpest._inference.optimize import minimize
+from tvpest._parallel import run_in_threads
 from tvpest._typing import Bools, Floats
 from tvpest.regimes._draws import Draws
 from tvpest.regimes._likelihood import Likelihood
@@ -40,15 +41,16 @@ def _default_n_init(spec: Specification) -> int:
     return min(12 + 8 * extra, 36) * min(spec.n_regimes - 1, 3)
 
 
-def find_peaks(likelihood: Likelihood, search: Search) -> list[Peak]:
+def find_peaks(likelihood: Likelihood, search: Search, n_jobs: int | None = None) -> list[Peak]:
     """The distinct peaks, best first. The sound ones rank above all others."""
     n_init, max_iter = search.n_init or _default_n_init(likelihood.spec), search.max_iter
     starts = Starts(likelihood.pooled, likelihood.spec)
     blanks = [likelihood.blank(starts.ar * share, starts.shock_scale) for share in (1.0, 0.0)]
-    climbs = [
-        likelihood.climb(blanks[i % 2], min(_FIRST_STEPS, max_iter), _EM_GAIN, guess)
-        for i, guess in enumerate(islice(starts, n_init))
-    ]
+    climbs = run_in_threads(
+        lambda start: likelihood.climb(start[0], min(_FIRST_STEPS, max_iter), _EM_GAIN, start[1]),
+        islice(zip(cycle(blanks), starts), n_init),
+        n_jobs,
+    )
     peaks: list[Peak] = []
     for point, height, n_first in sorted(climbs, key=lambda climb: -round(climb[1], 6)):
         if not _is_promising(likelihood, point, height, peaks, leeway=2.0):

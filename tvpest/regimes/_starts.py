@@ -88,6 +88,7 @@ class Starts:
             values = (totals[stop] - totals[first]) / (stop - first)
         # Rounding must not decide between equal values, or a change of units would.
         values = values.round(8) + 1e-13 * np.arange(len(values))
-        ranks = np.ceil((len(values) - 1) * (np.arange(1, n_states) / n_states) ** skew)
-        labels = np.sort(values)[ranks.astype(int)].searchsorted(values, side="right")
+        ranks = np.ceil((len(values) - 1) * (np.arange(1, n_states) / n_states) ** skew).astype(int)
+        zeros = np.zeros(len(values), np.int64)
+        labels = sum((values >= edge for edge in np.partition(values, ranks)[ranks]), zeros)
         return labels[self.complete.cumsum() - 1]

@@ -57,7 +57,7 @@ class SwitchingFit(SampledRegressor):
         peaks: list[Peak] = []
         if previous is not None and previous.method_ == "ml" and previous._spec == self._spec:
             peaks = resume_search(likelihood, previous._draws, self._search)
-        peaks = peaks or find_peaks(likelihood, self._search)
+        peaks = peaks or find_peaks(likelihood, self._search, self.n_jobs)
         best = peaks[0]
         table, cov, at_edge, flat = estimates_at(likelihood, best.point, names)
         self._set_estimates(table.names, table.values, cov)

@@ -164,7 +164,9 @@ class Likelihood:
         if local is None:
             return None
         slopes = variances + self.floors
-        return Local(local.value, local.gradient * slopes, local.curvature * np.outer(slopes, slopes))
+        return Local(
+            local.value, local.gradient * slopes, local.curvature * np.outer(slopes, slopes)
+        )
 
     def _starts(self) -> list[Floats]:
         """Each valley along a line of equal drifts, and the best point with one drift alone.

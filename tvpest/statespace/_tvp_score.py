@@ -17,7 +17,7 @@ def exact_score(columns: Floats, observed: Bools, noise: float, drift: Floats) -
     X = np.ascontiguousarray(columns[:, : len(drift)])
     gains, df = find_gains(X, observed, drift, noise), observed.sum() - columns.shape[1] + 1
     white = whiten(gains, columns)
-    triangle = np.linalg.qr(white, mode="r")
+    triangle = np.asarray(np.linalg.qr(white, mode="r"))
     with np.errstate(divide="ignore"):
         logs = np.log(np.abs(triangle.diagonal()))
     value = df * logs[-1] + logs[:-1].sum() - np.log(gains.weight[observed]).sum()

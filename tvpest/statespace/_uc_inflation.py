@@ -88,6 +88,8 @@ class UCInflation(LatentTrendRegressor):
     warm_start : bool, default=False
         Refit from the last estimates alone, which follows one peak. It starts afresh if that peak
         collapses, does not converge, or leaves the interior when `optimum` prefers it.
+    n_jobs : int, optional
+        Threads for the starts. The result does not depend on it.
 
     Attributes
     ----------
@@ -131,6 +133,7 @@ class UCInflation(LatentTrendRegressor):
         optimum: str = "interior",
         max_iter: int = 300,
         warm_start: bool = False,
+        n_jobs: int | None = None,
     ) -> None:
         self.model = model
         self.fixed_params = fixed_params
@@ -139,6 +142,7 @@ class UCInflation(LatentTrendRegressor):
         self.optimum = optimum
         self.max_iter = max_iter
         self.warm_start = warm_start
+        self.n_jobs = n_jobs
 
     def profile_likelihood(
         self, parameter: str = "rho", values: Sequence[float] | None = None
@@ -241,7 +245,7 @@ class UCInflation(LatentTrendRegressor):
         fixed = read_fixed("fixed_params", self.fixed_params, model) / units(scale)
         check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
         likelihood = Likelihood(design.y / scale, fixed)
-        search = Search(self.n_init, int(self.max_iter), self.optimum == "interior")
+        search = Search(self.n_init, int(self.max_iter), self.optimum == "interior", self.n_jobs)
         start = read_values("start_params", self.start_params) / units(scale)
         resumed = [] if previous is None else previous._resume(likelihood, scale, search)
         peaks = resumed or find_peaks(likelihood, model, search, start)

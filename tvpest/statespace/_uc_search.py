@@ -1,6 +1,7 @@
 """The search of `UCInflation`'s likelihood, from the smallest model up."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, count, islice
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import special
 
 from tvpest._data.rates import changes_of, typical_change
 from tvpest._kernels.uc_model import H1, PHI0, PHI1, Q1, RHO
+from tvpest._parallel import run_in_threads
 from tvpest._typing import Floats
 from tvpest.statespace._uc_likelihood import Likelihood, Peak, n_regimes
 from tvpest.statespace._uc_parameters import ABSENT, ALPHAS, CHANCES, NAMES, SIZES, present
@@ -24,6 +26,7 @@ class Search(NamedTuple):
     n_init: int | None  #: starts for each model; None leaves it to the model's size
     max_iter: int
     prefers_interior: bool
+    n_jobs: int | None = None
 
 
 def find_peaks(likelihood: Likelihood, model: int, search: Search, start: Floats) -> list[Peak]:
@@ -43,8 +46,9 @@ def find_peaks(likelihood: Likelihood, model: int, search: Search, start: Floats
         nested = find_peaks(smaller, model - 1, search, np.full(len(NAMES), np.nan))
         if not np.nan_to_num(likelihood.fixed - fixed)[PHI0:].any():  # or it is no special case
             least = nested[0].log_likelihood
+    climb = partial(likelihood.climb, max_iter=search.max_iter)
     starts = islice(chain(given, _starts(likelihood, model, nested)), n_init)
-    peaks = distinct(likelihood.climb(point, search.max_iter) for point in starts)
+    peaks = distinct(run_in_threads(climb, starts, search.n_jobs))
     chosen = choose(peaks, least, int(likelihood.free.sum()), search)
     return [chosen, *(peak for peak in peaks if peak is not chosen)]
 
