@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from tests.helpers import assert_close
+from tvpest._inference.derivatives import forward_differences
 from tvpest._inference.optimize import Box, least_squares, minimize
 
 WIDE = Box(np.full(2, -10.0), np.full(2, 10.0))
@@ -50,3 +51,14 @@ def test_an_indefinite_matrix_is_dropped():
         return here._replace(curvature=np.diag([1.0, -1e-3])) if (point == start).all() else here
 
     assert minimize(objective, start, WIDE, 10).converged
+
+
+def test_forward_differences_stay_within_the_bounds():
+    box, point = Box(np.array([0.0, 0.0, 2.0]), np.array([1.0, 1.0, 2.0])), np.array([0.0, 1, 2])
+
+    def function(point):
+        assert ((box.lower <= point) & (point <= box.upper)).all()
+        return np.exp(point)
+
+    slopes = forward_differences(function, point, function(point), np.full(3, 1e-7), box)
+    assert_close(slopes, np.diag([1, np.e, 0]), 1e-6)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._checks import check_size
 from tvpest._inference.optimize import minimize
 from tvpest._parallel import run_in_threads
 from tvpest._typing import Bools, Floats
@@ -44,6 +45,7 @@ def _default_n_init(spec: Specification) -> int:
 def find_peaks(likelihood: Likelihood, search: Search, n_jobs: int | None = None) -> list[Peak]:
     """The distinct peaks, best first. The sound ones rank above all others."""
     n_init, max_iter = search.n_init or _default_n_init(likelihood.spec), search.max_iter
+    check_size(256 * n_init, f"n_init={n_init}")
     starts = Starts(likelihood.pooled, likelihood.spec)
     blanks = [likelihood.blank(starts.ar * share, starts.shock_scale) for share in (1.0, 0.0)]
     climbs = run_in_threads(

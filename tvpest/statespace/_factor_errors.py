@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from tvpest._checks import check_size
 from tvpest._inference.autoregression import largest_root, stationary_covariance
 from tvpest._inference.covariance import inverse_root
 from tvpest._inference.derivatives import central_differences
@@ -44,9 +45,11 @@ class Errors(NamedTuple):
 
 def measure_errors(model: FactorModel, panel: Panel) -> Errors:
     """`model` already obeys the rule."""
+    (n_series, r), n_coef, counts = model.loadings.shape, model.coef.size, panel.present.sum(axis=0)
+    n_params = n_series * (r + 1) + n_coef
+    check_size(n_params * (n_coef + 2 * r * r), f"The standard errors of {n_params} parameters")
     run = model.filter(panel, model.start())
     model.smooth(run)
-    (n_series, r), n_coef, counts = model.loadings.shape, model.coef.size, panel.present.sum(axis=0)
     factors, state = run.mean[:, :r], run.mean[:-1]
     moments = (panel.present.T @ row_products(factors, factors)).reshape(-1, r, r)
     moments = centre(moments, panel.present.T @ factors, counts)[0]

@@ -114,11 +114,15 @@ class RandomWalks(NamedTuple):
         return _add_first_values(means, covs, pivots[-1], triangles[-1])
 
     def _trace(self, columns: Floats, observed: Bools, state: State) -> History:
-        (n, width), size = columns.shape, len(state["cov"])
-        check_size(4 * n * size * max(size, width), f"Filtering {size} states over {n} periods")
-        history = _blank_history(n + 1, state)
+        check_filter_size(len(state["cov"]), *columns.shape)
+        history = _blank_history(len(columns) + 1, state)
         _run([self], columns, observed, [state], history)
         return history
+
+
+def check_filter_size(size: int, n_periods: int, width: int) -> None:
+    what = f"Filtering {size} states over {n_periods} periods"
+    check_size(4 * n_periods * size * max(size, width), what)
 
 
 def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools) -> Errors:

@@ -21,7 +21,7 @@ from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, Identificatio
 from tvpest.statespace import _median_unbiased as unbiased
 from tvpest.statespace._tvp_filter import Equation, RandomWalkRegressor, constant_columns
 from tvpest.statespace._tvp_likelihood import Likelihood, Variances
-from tvpest.statespace._tvp_model import RandomWalks, one_step_errors
+from tvpest.statespace._tvp_model import RandomWalks, check_filter_size, one_step_errors
 
 _MOST_LAGS = 24
 
@@ -131,6 +131,7 @@ class TVPRegression(RandomWalkRegressor):
     def _estimate(self, design: Design, previous: Self | None) -> None:
         moving = self._roles.moving(self.time_varying)
         fixed = [j for j in range(design.X.shape[1]) if j not in moving]
+        check_filter_size(len(moving) + self.ar_order, len(design.y), len(moving) + 1)
         self._units = measure_units(design)
         scaled = self._units.divide(design).zero_filled()
         first_stage = self._fit_first_stage(scaled)

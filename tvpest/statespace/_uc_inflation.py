@@ -235,6 +235,7 @@ class UCInflation(LatentTrendRegressor):
         read_values("start_params", self.start_params)
         if self.n_init is not None:
             check_integer("n_init", self.n_init, 1)
+            check_size(256 * self.n_init, f"n_init={self.n_init}")
         check_choice("optimum", self.optimum, ("interior", "highest"))
         check_integer("max_iter", self.max_iter, 1)
         check_flag("warm_start", self.warm_start)

@@ -1,0 +1,36 @@
+"""The drift likelihood's exact gradient, against dense matrices and their finite differences."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import assert_close, finite_differences
+from tvpest.statespace._tvp_score import exact_score
+
+
+def dense_criterion(variances, columns, observed):
+    """Minus the restricted log likelihood, with the common scale concentrated out."""
+    rows, moving = np.flatnonzero(observed), columns[observed, : len(variances) - 1]
+    cov = (moving * variances[1:]) @ moving.T * (1 + np.minimum.outer(rows, rows))
+    root = np.linalg.cholesky(cov + variances[0] * np.eye(len(rows)))
+    white = np.linalg.solve(root, columns[observed])
+    X, y = white[:, :-1], white[:, -1]
+    squares = np.linalg.lstsq(X, y, rcond=None)[1].item()
+    df = len(rows) - X.shape[1]
+    return (df * np.log(squares) + np.linalg.slogdet(X.T @ X)[1]) / 2 + np.log(np.diag(root)).sum()
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(0, 2), st.booleans())
+def test_value_and_gradient(seed, n_moving, n_fixed, one_is_still):
+    rng = np.random.default_rng(seed)
+    observed = rng.random(40) > 0.15
+    columns = rng.standard_normal((40, n_moving + n_fixed + 1)) * observed[:, None]
+    variances = rng.uniform(0.05, 1, 1 + n_moving)
+    variances[-1] *= not one_is_still
+    local = exact_score(columns, observed, variances[0], variances[1:])
+    assert_close(local.value, dense_criterion(variances, columns, observed))
+    expected = finite_differences(
+        lambda at: dense_criterion(at, columns, observed), variances, 1e-7
+    )
+    assert_close(local.gradient, expected, 1e-5)
+    assert np.linalg.eigvalsh(local.curvature)[0] > -1e-8
