@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -42,18 +41,6 @@ def show(rows: Mapping, digits: int = 3) -> None:
     print(
         table.to_string(float_format=f"{{:.{digits}f}}".format, na_rep=""), end="\n\n", flush=True
     )
-
-
-def timed(function: Callable[[], object]) -> tuple[float, object]:
-    start = time.perf_counter()
-    result = function()
-    return time.perf_counter() - start, result
-
-
-def race(count, **calls):
-    """Median milliseconds of calls that take turns, after one round to warm up."""
-    rounds = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(count + 1)]
-    return 1000 * pd.DataFrame(rounds[1:]).median()
 
 
 def read_reference(name: str, **options: object) -> pd.DataFrame:

@@ -1,105 +1,51 @@
-"""Whole fits, from a frame to standard errors: against plain Python, and as the sample grows."""
+"""Every table of docs/performance.md, in Markdown. Run it on an idle machine."""
 
-import sys
-import time
-import tracemalloc
+import argparse
+import re
 import warnings
-from contextlib import ExitStack
-from unittest import mock
 
-import numpy as np
-import pandas as pd
-from common import ROLES, run_studies, show
-from numba.extending import is_jitted
 from threadpoolctl import threadpool_limits
-
-from tvpest import GaMMRegressor, IVScoreFilter
-from tvpest.datasets import make_gamm_regression, make_iv_score
-from tvpest.exceptions import TvpestWarning
-
-CASES = {
-    "IVScoreFilter": (IVScoreFilter(**ROLES), make_iv_score),
-    "IVScoreFilter, t, implicit": (
-        IVScoreFilter(**ROLES, distribution="t", update_rule="implicit"),
-        make_iv_score,
-    ),
-    "GaMMRegressor": (GaMMRegressor(**ROLES), make_gamm_regression),
-    "GaMMRegressor, gmm, ewma_lambda 0.99": (
-        GaMMRegressor(**ROLES, method="gmm", ewma_lambda=0.99),
-        make_gamm_regression,
-    ),
-}
+from timing import first_call, growth, peers, races, refits, samplers, trend
+from timing.cases import CASES
+from timing.measure import print_table
 
 
-def python_kernels():
-    """A context in which every kernel runs as the Python that it is written in."""
-    stack = ExitStack()
-    for module in [module for name, module in sys.modules.items() if name.startswith("tvpest.")]:
-        for name, item in list(vars(module).items()):
-            if is_jitted(item):
-                stack.enter_context(mock.patch.object(module, name, item.py_func))
-    return stack
-
-
-def seconds(model, data, repeats=3):
-    """The fastest of a few fits."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        model.fit(data.X, data.y)
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def peak_bytes(model, data):
-    tracemalloc.start()
-    model.fit(data.X, data.y)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def against_python(model, data):
-    compiled, params = seconds(model, data), model.params_
-    with python_kernels():
-        python = seconds(model, data, repeats=1)
-    np.testing.assert_allclose(model.params_, params, rtol=1e-4)
-    return {"compiled ms": 1e3 * compiled, "Python ms": 1e3 * python, "ratio": python / compiled}
-
-
-def twin(count):
-    """Medians at 1,000 periods"""
-    rows = {}
-    for name, (model, make) in CASES.items():
-        draws = pd.DataFrame(against_python(model, make(random_state=s)) for s in range(count))
-        rows[name] = {**draws.median(), "least ratio": draws["ratio"].min()}
-    show(rows, 1)
-
-
-def tenfold(model, make, seed):
-    samples = [make(n_periods=n, random_state=seed) for n in (10_000, 100_000)]
-    times = [seconds(model, data) for data in samples]
-    peaks = [peak_bytes(model, data) for data in samples]
+def list_tables(rounds, only, against):
+    """By section. Each table's rows are measured as they are printed."""
+    few, wanted = max(rounds // 5, 1), re.compile(only).search
+    chosen = [race for race in peers.list_races() if wanted(race.name)]
+    names = list(filter(wanted, CASES))
     return {
-        "time ratio": times[1] / times[0],
-        "memory ratio": peaks[1] / peaks[0],
-        "seconds at 100,000": times[1],
-        "MB at 100,000": peaks[1] / 1e6,
+        "peers": [(races.run(race, rounds) for race in chosen)],
+        "samplers": [samplers.rows(few, against)],
+        "trend": [
+            (trend.gradient(n_periods, rounds) for n_periods in (228, 2280)),
+            (trend.warm_start(model, few) for model in (1, 2, 3, 4)),
+        ],
+        "growth": [(growth.run(name, CASES[name], few) for name in names)],
+        "first_call": [map(first_call.imports, [rounds]), map(first_call.first_fits, names)],
+        "refits": [refits.rows(few)],
     }
 
 
-def growth(count):
-    """Medians from 10,000 to 100,000 periods, where a ratio of 10 is linear"""
-    show(
-        {
-            name: pd.DataFrame(tenfold(*case, seed) for seed in range(count)).median()
-            for name, case in CASES.items()
-        },
-        1,
-    )
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help="all by default")
+    parser.add_argument("--rounds", type=int, default=15, help="slow studies take a fifth as many")
+    parser.add_argument("--only", default="", help="a pattern for the names of fits or estimators")
+    parser.add_argument("--against", help="another checkout, to compare the samplers with")
+    arguments = parser.parse_args()
+    tables = list_tables(arguments.rounds, arguments.only, arguments.against)
+    if not set(arguments.sections) <= set(tables):
+        parser.error(f"the sections are {', '.join(tables)}")
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        for section in arguments.sections or tables:
+            print(f"\n## {section}")
+            for rows in tables[section]:
+                print()
+                print_table(rows)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", TvpestWarning)
-    with threadpool_limits(1):
-        run_studies([twin, growth], __doc__, replications=15)
+    main()

@@ -1,5 +1,6 @@
 """Clocks, memory and Markdown tables."""
 
+import gc
 import sys
 import time
 import tracemalloc
@@ -15,6 +16,7 @@ _LONG_ENOUGH = 0.05
 
 def timed(call):
     """The seconds that a call takes, and its result."""
+    gc.collect()  # or this call might pay for the garbage of the last
     start, count, elapsed = time.perf_counter(), 0, 0.0
     while elapsed < _LONG_ENOUGH:
         result, count = call(), count + 1

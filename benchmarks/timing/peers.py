@@ -281,10 +281,13 @@ def list_races():
     ]
     races += [
         Race("Hamilton's AR(4)", "statsmodels", hamilton, "expect", 5),
-        Race("Local level, T = 5,000", "statsmodels", local_level, "scalar_kalman"),
+        Race("Local level, T = 5,000", "statsmodels", local_level, "smooth_shocks"),
         *(
             Race(
-                f"5 drifting coefficients, T = {n:,}", "statsmodels", partial(drifting, n), "kalman"
+                f"5 drifting coefficients, T = {n:,}",
+                "statsmodels",
+                partial(drifting, n),
+                "smooth_shocks",
             )
             for n in (500, 5000)
         ),
@@ -312,7 +315,7 @@ def list_races():
             Race(f"2SLS and its {test.upper()} set", "ivmodels", partial(robust_set, test))
             for test in ("ar", "lm", "clr")
         ),
-        Race("`GaMM` variance, T = 2,000", "arch", garch, "moment_filter"),
+        Race("`GaMM` variance, T = 2,000", "arch", garch, "garch_path"),
         _twin_race("", *iv_score),
         _twin_race(", t, implicit", *iv_score, distribution="t", update_rule="implicit"),
         _twin_race("", *gamm),
