@@ -35,6 +35,7 @@ def test_page(page):
         ("interest_rate_rule", "No time variation found"),
         ("consumption", "'income' are weak"),
         ("is_it_stable", "1980Q4  1986Q1      22       5.45"),
+        ("many_series", "Drift helps realgovt most. At 5%, 0 of"),
         ("own_moments", "3.5 through 1983, and 2.5 since"),
         ("real_rate", "strength 8.7"),
         ("recessions", "1973Q3 1975Q1"),
@@ -42,6 +43,6 @@ def test_page(page):
     ],
 )
 def test_example(name, finding, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert finding in capsys.readouterr().out
     assert pyplot.imread(f"{name}.png").std() > 0.05
