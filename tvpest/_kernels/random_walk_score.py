@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._kernels.jit import kernel
+from tvpest._kernels.jit import kernel, summing
 from tvpest._typing import Bools, Floats
 
 
@@ -58,16 +58,36 @@ def whiten(gains: Gains, columns: Floats) -> Floats:
     return result
 
 
+@summing
+def orthonormalise(rows: Floats) -> Floats:
+    """Modified Gram-Schmidt, in place. Returns the log of the length that each row had left."""
+    logs = np.empty(len(rows))
+    for i in range(len(rows)):
+        row, squares = rows[i], 0.0
+        for t in range(len(row)):
+            squares += row[t] ** 2
+        inverse, logs[i] = 1 / np.sqrt(squares), np.log(squares) / 2
+        for t in range(len(row)):
+            row[t] *= inverse
+        for j in range(i + 1, len(rows)):
+            later, product = rows[j], 0.0
+            for t in range(len(row)):
+                product += row[t] * later[t]
+            for t in range(len(row)):
+                later[t] -= product * row[t]
+    return logs
+
+
 @kernel
-def smooth_shocks(gains: Gains, basis: Floats) -> tuple[Floats, Floats]:
+def smooth_shocks(gains: Gains, basis: Floats) -> tuple[Floats, Floats, Floats]:
     """The disturbance smoother of Koopman and Shephard (1992), for the noise and each walk.
 
-    `basis` is the whitened regressors and then the outcome, made orthonormal. Returns periods ×
-    shocks of the outcome's smoothed shocks ÷ their variance, and for each shock the sum of squares
-    that is expected of those when the outcome's innovations have unit variance.
+    `basis` is the whitened regressors and then the outcome, made orthonormal. Take the outcome's
+    smoothed shocks ÷ their variance. Returns periods × shocks of what those add to the outcome,
+    their sums of squares, and the sums expected when its innovations have unit variance.
     """
     (X, gain, weight), (n, width), m = gains, basis.shape, gains.X.shape[1]
-    shocks, expected = np.empty((n, 1 + m)), np.zeros(1 + m)
+    shocks, seen, expected = np.empty((n, 1 + m)), np.zeros(1 + m), np.zeros(1 + m)
     r, N, pulled = np.zeros((width, m)), np.zeros((m, m)), np.empty(m)
     for t in range(n - 1, -1, -1):
         variance = weight[t] ** 2
@@ -90,7 +110,12 @@ def smooth_shocks(gains: Gains, basis: Floats) -> tuple[Floats, Floats]:
                 r[c, i] += X[t, i] * error
                 expected[1 + i] -= fitted * r[c, i] ** 2  # the regression takes up this much
             expected[0] -= fitted * error**2
-        shocks[t, 0] = error
+        shocks[t, 0], seen[0] = error, seen[0] + error**2
         for i in range(m):
             shocks[t, 1 + i] = r[width - 1, i]
-    return shocks, expected
+    for i in range(m):
+        walk = 0.0
+        for t in range(n):
+            walk, seen[1 + i] = walk + shocks[t, 1 + i], seen[1 + i] + shocks[t, 1 + i] ** 2
+            shocks[t, 1 + i] = X[t, i] * walk
+    return shocks, seen, expected

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from tvpest._inference.optimize import Local
-from tvpest._kernels.random_walk_score import find_gains, smooth_shocks, whiten
+from tvpest._kernels.random_walk_score import find_gains, orthonormalise, smooth_shocks, whiten
 from tvpest._typing import Bools, Floats
 
 
@@ -16,23 +16,18 @@ def exact_score(columns: Floats, observed: Bools, noise: float, drift: Floats) -
     """
     X = np.ascontiguousarray(columns[:, : len(drift)])
     gains, df = find_gains(X, observed, drift, noise), observed.sum() - columns.shape[1] + 1
-    white = whiten(gains, columns)
-    triangle = np.asarray(np.linalg.qr(white, mode="r"))
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.abs(triangle.diagonal()))
+    basis = whiten(gains, columns).T.copy()
+    logs = orthonormalise(basis)
     value = df * logs[-1] + logs[:-1].sum() - np.log(gains.weight[observed]).sum()
     if not np.isfinite(value):
         return None
-    basis = white @ np.linalg.inv(triangle)
-    shocks, expected = smooth_shocks(gains, basis)
-    seen = df * np.einsum("ti,ti->i", shocks, shocks)
-
-    shocks[:, 1:] = X * shocks[:, 1:].cumsum(axis=0)  # each one's part of the outcome
-    parts = whiten(gains, shocks)
-    fitted = basis.T @ parts
+    shares, seen, expected = smooth_shocks(gains, basis.T.copy())
+    seen *= df
+    parts = whiten(gains, shares)
+    fitted = basis @ parts
     # The average information is too flat where a variance is far too large, and too steep where
     # it is too small. With this factor, a lone log variance would be right after one step.
     excess = np.log(np.maximum(expected, 1e-300)) - np.log(np.maximum(seen, 1e-300))
-    factor = np.sqrt(special.exprel(np.clip(excess, -30, 30)))
+    factor = np.sqrt(special.exprel(excess.clip(-30, 30)))
     information = df / 2 * (parts.T @ parts - fitted.T @ fitted) * np.outer(factor, factor)
     return Local(float(value), (expected - seen) / 2, information)
