@@ -55,3 +55,17 @@ def test_many_updates_keep_few_blocks():
         model.update([value])
     assert_close(model.filter()["intercept"], np.arange(300))
     assert len(model._sample.blocks) <= 10
+
+
+def test_a_users_subclass_may_pass_its_keywords_on():
+    class Tagged(GaMMRegressor):
+        def __init__(self, tag="a", **options):
+            super().__init__(**options)
+            self.tag = tag
+
+        def get_params(self, deep=True):
+            return super().get_params(deep) | {"random_walk": self.random_walk}
+
+    y = np.random.default_rng(0).standard_normal(80).cumsum()
+    expected = GaMMRegressor(random_walk=True).fit(y).params_
+    assert_close(Tagged(random_walk=True).fit(y).params_, expected)

@@ -47,6 +47,24 @@ def test_the_callers_threads_are_given_back():
         assert blas_threads() == before
 
 
+def test_they_are_given_back_when_the_first_of_two_calls_ends_first():
+    """threadpoolctl 3.6 fails this."""
+    first_began, second_began = threading.Event(), threading.Event()
+
+    def call(*steps):
+        return run_tasks(lambda step: step(), steps, n_jobs=None, verbose=False, label="")
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        first = threading.Thread(target=call, args=(first_began.set, second_began.wait))
+        second = threading.Thread(target=call, args=(second_began.set, first.join))
+        first.start()
+        first_began.wait()
+        second.start()
+        second.join()
+        assert blas_threads() == before
+
+
 @pytest.mark.parametrize(
     ("model", "y"),
     [
@@ -74,7 +92,7 @@ def test_a_rolling_search_whose_parts_each_ask_for_workers():
     pd.testing.assert_frame_equal(roll(None), roll(2), check_exact=True)
 
 
-@pytest.mark.parametrize("n_jobs", [0, "2", True])
+@pytest.mark.parametrize("n_jobs", [0, "two", [2]])
 def test_a_bad_n_jobs_is_named(n_jobs):
     with pytest.raises(ValueError, match="n_jobs must be a number of workers"):
         rolling_forecast(GaMMRegressor(), *drifting(), start=150, n_jobs=n_jobs)

@@ -1,7 +1,7 @@
 """Independent tasks, run through joblib. No result depends on how they are shared out."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from tvpest._checks import is_integer, is_number
+from tvpest._checks import is_integer
 from tvpest._typing import Seed
 
 #: A sampler's kernel returns this often, so that the bar moves and an interrupt is noticed.
@@ -75,11 +75,12 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _count_workers(n_jobs: int | None) -> int:
-    if n_jobs is not None and (not is_number(n_jobs) or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs must be a number of workers, -1 for one per core, or None; got {n_jobs!r}."
-        )
-    return effective_n_jobs(n_jobs and int(n_jobs))
+    with suppress(TypeError, ValueError):
+        if n_jobs is None or int(n_jobs):
+            return effective_n_jobs(n_jobs and int(n_jobs))
+    raise ValueError(
+        f"n_jobs must be a number of workers, -1 for one per core, or None; got {n_jobs!r}."
+    )
 
 
 def _send_once(function: Callable) -> Any:

@@ -1,10 +1,14 @@
 """The drift likelihood's exact gradient, against dense matrices and their finite differences."""
 
+from itertools import product
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 from tests.helpers import assert_close, finite_differences
+from tvpest import TVPRegression
 from tvpest.statespace._tvp_score import exact_score
 
 
@@ -34,3 +38,21 @@ def test_value_and_gradient(seed, n_moving, n_fixed, one_is_still):
     )
     assert_close(local.gradient, expected, 1e-5)
     assert np.linalg.eigvalsh(local.curvature)[0] > -1e-8
+
+
+def test_a_very_short_sample_with_rival_peaks_ends_on_the_highest():
+    """Twenty rows and five drifting coefficients, of which different ones can be constant."""
+    rng = np.random.default_rng(11257)
+    n, k = rng.choice([20, 40, 80, 150]), rng.integers(1, 5)
+    X = rng.normal(size=(n, k))
+    X[:, 0] = np.arange(n) > n / 2
+    path = 1 + (rng.normal(size=(n, k + 1)) * rng.choice([0, 0.05, 0.3], k + 1)).cumsum(axis=0)
+    y = path[:, 0] + (path[:, 1:] * X).sum(axis=1) + rng.normal(size=n)
+    columns, observed = np.column_stack([np.ones(n), X, y]), np.ones(n, bool)
+
+    def criterion(roots):
+        return dense_criterion(roots**2 + 1e-9, columns, observed)
+
+    corners = list(product([0.0, 1.0], repeat=k + 2))[1:]  # each choice of variances at zero
+    peaks = [optimize.minimize(criterion, start).fun for start in corners]
+    assert criterion(np.sqrt(TVPRegression().fit(X, y).params_.to_numpy())) < min(peaks) + 1e-4

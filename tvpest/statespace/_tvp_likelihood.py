@@ -200,7 +200,8 @@ class Likelihood:
     def _rivals(self, best: Floats) -> list[Floats]:
         """Further starts, in each of which one coefficient takes the place of the noise.
 
-        They find other maxima in a short sample, or where an outlier is left to explain.
+        They find other maxima in a short sample, or where an outlier is left to explain. In a
+        very short one, each coefficient in turn also starts as the only constant one.
         """
         m = self.n_variances - 1
         if m < 2:
@@ -211,4 +212,5 @@ class Likelihood:
         outlying = max(4.5, -special.ndtri(0.002 / fit.values.size))
         if fit.values.size >= 100 * m and worst < outlying:
             return []
-        return [self._point(np.append(1, 1e-3 + 10 * unit), best[m + 1 :]) for unit in np.eye(m)]
+        drifts = [*(1e-3 + 10 * np.eye(m)), *(1 - np.eye(m) if fit.values.size < 10 * m else [])]
+        return [self._point(np.append(1, drift), best[m + 1 :]) for drift in drifts]
