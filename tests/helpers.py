@@ -1,8 +1,14 @@
 """Data and checks that several test files use."""
 
+import time
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import signal
+from sklearn.linear_model import LinearRegression
+
+from tvpest.model_selection import rolling_forecast
 
 
 def drifting(n=160, seed=0):
@@ -55,3 +61,20 @@ def finite_differences(function, point, width=1e-6):
 
 def assert_close(actual, expected, tolerance=1e-9):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+class Complainer(LinearRegression):
+    """Warns in every other window, and lingers so that threads would overlap."""
+
+    def fit(self, X, y):
+        time.sleep(0.002 * (len(X) % 5))
+        if len(X) % 2:
+            warnings.warn(f"An odd window of {len(X)}", stacklevel=1)
+        return super().fit(X, y)
+
+
+def warnings_of_a_study(n_jobs):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rolling_forecast(Complainer(), *drifting(), start=99, n_jobs=n_jobs)
+    return [str(item.message) for item in caught if item.category is UserWarning]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from joblib import parallel_config
+from joblib import Parallel, delayed, parallel_config
 from sklearn.linear_model import LinearRegression
 
-from tests.helpers import drifting
+from tests.helpers import drifting, warnings_of_a_study
 from tvpest import IVScoreFilter, TVPRegression
 from tvpest.model_selection import rolling_forecast
 
@@ -84,6 +84,21 @@ def test_the_data_travel_as_often_for_many_origins_as_for_few(client, tmp_path):
     assert len(workers) >= 150
     assert set(workers) == set(client.run(os.getpid).values())
     assert 0 < journeys[150] <= journeys[10] + 1 < 10  # few origins may all go to one worker
+
+
+def test_a_study_within_a_worker_stays_there(client, tmp_path):
+    study = delayed(rolling_forecast)(Witness(str(tmp_path)), X, Y, start=60)
+    with parallel_config(backend="dask"):
+        Parallel()([study])
+    (worker,) = set(processes(tmp_path, "fit"))
+    assert worker != os.getpid()
+
+
+def test_a_worker_with_several_threads_loses_no_warning(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with Client(n_workers=1, threads_per_worker=4, **options), parallel_config(backend="dask"):
+        spread = warnings_of_a_study(None)
+    assert spread == warnings_of_a_study(None)
 
 
 def test_a_worker_lost_midway_loses_no_forecast(client, tmp_path):

@@ -5,12 +5,13 @@ import threading
 
 import pandas as pd
 import pytest
-from joblib import parallel_config
+from joblib import Parallel, delayed, parallel_config
+from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tests.helpers import drifting
+from tests.helpers import drifting, warnings_of_a_study
 from tvpest import GaMMRegressor, MarkovSwitchingRegression, UCInflation
 from tvpest._parallel import run_in_threads, run_tasks
 from tvpest.datasets import make_markov_switching, make_uc_inflation
@@ -96,3 +97,16 @@ def test_a_rolling_search_whose_parts_each_ask_for_workers():
 def test_a_bad_n_jobs_is_named(n_jobs):
     with pytest.raises(ValueError, match="n_jobs must be a number of workers"):
         rolling_forecast(GaMMRegressor(), *drifting(), start=150, n_jobs=n_jobs)
+
+
+def test_no_warning_is_lost_where_joblib_would_use_threads():
+    expected = ["In 30 of 60 windows, first at origin 1995Q1: An odd window of 101"]
+    assert Parallel(2)(delayed(warnings_of_a_study)(2) for _ in range(2)) == [expected] * 2
+    with parallel_config(backend="threading"):
+        assert warnings_of_a_study(4) == expected
+
+
+def test_workers_follow_scikit_learns_configuration():
+    with config_context(transform_output="pandas"):
+        seen = run_tasks(lambda _: get_config(), range(2), n_jobs=2, verbose=False, label="")
+    assert [config["transform_output"] for config in seen] == ["pandas"] * 2

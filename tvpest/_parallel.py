@@ -1,14 +1,15 @@
 """Independent tasks, run through joblib. No result depends on how they are shared out."""
 
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import effective_n_jobs, parallel_config
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -17,6 +18,10 @@ from tvpest._typing import Seed
 
 #: A sampler's kernel returns this often, so that the bar moves and an interrupt is noticed.
 BATCH = 100
+
+#: Warnings are recorded for a whole process, so tasks that overlapped in one would lose some.
+#: scikit-learn's own `Parallel` is avoided for the same reason.
+_ONE_AT_A_TIME = threading.RLock()
 
 _Result = TypeVar("_Result")
 
@@ -32,12 +37,13 @@ def run_tasks(
     """``function(task)`` for each task, in order. `function` holds the data; tasks are small."""
     results: Iterable[_Result] = map(function, tasks)
     with one_blas_thread():
-        if _count_workers(n_jobs) > 1:
+        if _count_workers(n_jobs) > 1 and _has_other_processes():
             # Only some backends can hand results over one by one, so ask for that only for the
             # bar. Arrays mapped from disk would be read-only, and compile every kernel again.
             return_as, shared = "generator" if verbose else "list", _send_once(function)
             parallel = Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)
-            results = parallel(delayed(_run_alone)(shared, task) for task in tasks)
+            config = get_config()
+            results = parallel(delayed(_run_alone)(shared, task, config) for task in tasks)
         return list(tqdm(results, total=len(tasks), desc=label) if verbose else results)
 
 
@@ -83,24 +89,41 @@ def _count_workers(n_jobs: int | None) -> int:
     )
 
 
+def _dask_client() -> Any:
+    backend: Any = get_active_backend()[0]
+    is_dask = type(backend).__name__ == "DaskDistributedBackend"  # without importing Dask
+    return backend.client if is_dask else None
+
+
+def _has_other_processes() -> bool:
+    """Not within a worker, where joblib would use threads and Dask the same busy workers."""
+    if _dask_client() is None:
+        return not getattr(get_active_backend()[0], "uses_threads", False)
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return True
+    return False
+
+
 def _send_once(function: Callable) -> Any:
     """On a Dask cluster, a future that the workers fetch from each other.
 
     Data that are scattered would be lost with their worker. The scheduler can make this again.
     """
-    backend: Any = get_active_backend()[0]
-    if type(backend).__name__ != "DaskDistributedBackend":  # importing it would import Dask
-        return function
-    return backend.client.submit(_keep, function, pure=False)
+    client = _dask_client()
+    return function if client is None else client.submit(_keep, function, pure=False)
 
 
 def _keep(function: Callable) -> Callable:
     return function
 
 
-def _run_alone(function: Callable[[Any], _Result], task: Any) -> _Result:
+def _run_alone(function: Callable[[Any], _Result], task: Any, config: dict[str, Any]) -> _Result:
     """Every worker is busy already, so an ``n_jobs`` within the task starts no more."""
-    with one_blas_thread(), parallel_config(backend="sequential"):
+    with _ONE_AT_A_TIME, one_blas_thread(), parallel_config("sequential"), config_context(**config):
         return function(task)
 
 

@@ -84,7 +84,7 @@ def rolling_forecast(
         Start each fit of a tvpest estimator from the last. The windows then run in turn.
     n_jobs : int, optional
         Workers, as in joblib, whose ``parallel_config`` can also send them to a Dask cluster. The
-        result does not depend on it.
+        result does not depend on it, if anything random has a ``random_state``.
     verbose : bool, default=False
         Show a progress bar.
 
