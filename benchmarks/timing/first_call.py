@@ -19,14 +19,19 @@ def _python(*arguments, **environment):
     return subprocess.check_output(command, cwd=folder, env=os.environ | environment, text=True)
 
 
+def _import_seconds(names, folder):
+    script = f"from time import time; start = time(); import {names}; print(time() - start)"
+    return float(_python("-c", script, PYTHONPYCACHEPREFIX=folder, PYTHONDONTWRITEBYTECODE=""))
+
+
 def imports(rounds):
-    script = (
-        "import time; start = time.perf_counter(); import {}; print(time.perf_counter() - start)"
-    )
-    modules = "tvpest", "sklearn, numba"
-    ours, theirs = np.transpose(
-        [[float(_python("-c", script.format(names))) for names in modules] for _ in range(rounds)]
-    )
+    """After a round that writes the bytecode, as installing does."""
+    with tempfile.TemporaryDirectory() as folder:
+        times = [
+            [_import_seconds(names, folder) for names in ("tvpest", "sklearn, numba")]
+            for _ in range(rounds + 1)
+        ]
+    ours, theirs = np.transpose(times[1:])
     return {
         "`import tvpest`": duration(np.median(ours)),
         "`import sklearn, numba`": duration(np.median(theirs)),

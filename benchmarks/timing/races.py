@@ -29,15 +29,13 @@ def run(race, rounds):
         if not seed:
             for side in sides:  # compiles, and fills any caches
                 side.fit()
-            peaks = [peak_bytes(side.fit) / 1e6 for side in sides]
         seconds, results = zip(*(timed(side.fit) for side in sides), strict=True)
         one_pass = pass_seconds(sides[0].fit, race.recursion) if race.recursion else np.nan
         times.append([*seconds, one_pass])
         heights.append([side.objective(fit) for side, fit in zip(sides, results, strict=True)])
-    (ours, theirs, one_pass), (our_height, their_height) = (
-        np.transpose(times),
-        np.transpose(heights),
-    )
+    peaks = [peak_bytes(side.fit) / 1e6 for side in sides]  # last, as it slows the next call
+    ours, theirs, one_pass = np.transpose(times)
+    our_height, their_height = np.transpose(heights)
     gains = (our_height - their_height).round(3) + 0.0
     return {
         "Whole fit": race.name,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from common import ROLES
 from distributed import Client
-from joblib import parallel_config
+from joblib import Parallel, delayed, parallel_config
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from timing.measure import duration, figure, timed, with_spread
@@ -24,12 +24,17 @@ def _studies():
     yield "`UCSV`", UCSV(random_state=0), None, datasets.load_us_macro()["infl"], 30
 
 
-def _on_cluster(roll):
-    """The seconds, and those in which this process, which holds the scheduler, was busy."""
-    busy = time.process_time()
+def _on_cluster(call):
     with parallel_config(backend="dask"):
-        seconds, result = timed(roll)
-    return seconds, time.process_time() - busy, result
+        return timed(call)
+
+
+def _dispatch_seconds(n_tasks=500):
+    """What one empty task costs this process, which holds the client and the scheduler."""
+    start = time.process_time()
+    with parallel_config(backend="dask"):
+        Parallel(batch_size=1)(delayed(abs)(task) for task in range(n_tasks))
+    return (time.process_time() - start) / n_tasks
 
 
 def rows(rounds):
@@ -44,17 +49,17 @@ def rows(rounds):
             times = []
             for _ in range(rounds):
                 (one, alone), (two, shared) = timed(roll), timed(partial(roll, n_jobs=2))
-                spread, busy, on_cluster = _on_cluster(roll)
+                spread, on_cluster = _on_cluster(roll)
                 for result in (shared, on_cluster):
                     pd.testing.assert_frame_equal(result, alone, check_exact=True)
-                times.append([one, two, spread, busy])
-            one, two, spread, busy = np.transpose(times)
+                times.append([one, two, spread, _dispatch_seconds()])
+            one, two, spread, dispatch = np.transpose(times)
             yield {
                 "Study": name,
                 "Origins": n_origins,
                 "Each": duration(np.median(one) / n_origins),
                 "`n_jobs=2`": with_spread(one / two),
                 "Dask": with_spread(one / spread),
-                "Dispatch": duration(np.median(busy) / n_origins),
-                "Each ÷ dispatch": figure(np.median(one / busy)),
+                "Dispatch": duration(np.median(dispatch)),
+                "Each ÷ dispatch": figure(np.median(one / n_origins / dispatch)),
             }
