@@ -20,6 +20,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import tvpest
+from timing.cases import random_walks
 from timing.measure import replacing_kernels
 from timing.races import Race, Side
 from tvpest import datasets, moments
@@ -102,10 +103,7 @@ class RandomWalks(MLEModel):
 
 
 def drifting(n_periods, seed):
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame(rng.standard_normal((n_periods, 4)), columns=list("abcd"))
-    path = 1 + 0.03 * rng.standard_normal((n_periods, 5)).cumsum(axis=0)
-    y = path[:, 0] + (path[:, 1:] * X).sum(axis=1) + rng.standard_normal(n_periods)
+    X, y = random_walks(n_periods, 4, seed)
     theirs = Side(
         lambda: with_errors(RandomWalks(y, X).fit(disp=0)), lambda fit: fit.llf_obs[5:].sum()
     )

@@ -83,11 +83,8 @@ def kim_filter(y: Floats, regimes: Floats, log_transition: Floats, start: Floats
                     pair = observe(pair, level)
                 for k in range(5):
                     pairs[j, i, k] = pair[k]
-                weights[j * n + i], variances[j * n + i], top = (
-                    exponent,
-                    variance,
-                    max(top, exponent),
-                )
+                weights[j * n + i], variances[j * n + i] = exponent, variance
+                top = max(top, exponent)
             tops[j] = top
             for i in range(n):
                 weights[j * n + i] -= top

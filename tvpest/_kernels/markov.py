@@ -171,12 +171,8 @@ def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
         for t in range(n_periods - 2, -1, -1):
             a, b = low * backward[t, 0, 0], low * backward[t, 0, 1]
             c, d = high * backward[t, 1, 0], high * backward[t, 1, 1]
-            stays_low, falls, rises, stays_high = (
-                stays_low + a,
-                falls + b,
-                rises + c,
-                stays_high + d,
-            )
+            stays_low, falls = stays_low + a, falls + b
+            rises, stays_high = rises + c, stays_high + d
             smoothed[t, 0], smoothed[t, 1] = low, high = a + c, b + d
         moves[0, 0], moves[0, 1], moves[1, 0], moves[1, 1] = stays_low, falls, rises, stays_high
         return smoothed, moves

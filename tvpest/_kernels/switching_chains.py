@@ -135,9 +135,8 @@ def propose_break(position: Position, rng: np.random.Generator) -> float:
         path[t] = era - (era > chosen) + (t >= date)
         if path[t - 1] != before or path[t] != era:
             product *= matrix[path[t - 1], path[t]] / matrix[before, era]
-            if (
-                not 1e-100 < product < 1e100
-            ):  # a logarithm in every period would be most of the cost
+            # A logarithm in every period would be most of the cost.
+            if not 1e-100 < product < 1e100:
                 log_ratio, product = log_ratio + np.log(product), 1.0
         before = era
     return log_ratio + np.log(product)
