@@ -1,9 +1,11 @@
 """Every public estimator, as the contract tests run it. One not in SETTINGS has its defaults."""
 
+import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
 
 import tvpest
+from tests.helpers import columns_for, drifting
 from tvpest import moments
 from tvpest._base.regressor import FilterRegressor
 from tvpest._base.score_driven import ScoreDrivenRegressor
@@ -56,6 +58,20 @@ ESTIMATORS = [
     for cls in CLASSES
     for settings in SETTINGS.get(cls.__name__, [{}])
 ]
+EVERY_SETTING = ESTIMATORS + WITHOUT_Y + TRANSFORMERS
+ONE_OF_EACH = [next(model for model in EVERY_SETTING if type(model) is cls) for cls in PUBLIC]
+
+
+def frame_for(model, n=160):
+    """Quarterly rows that suit any estimator, in one frame as a user holds them."""
+    return columns_for(model, n) if hasattr(model, "moments") else pd.concat(drifting(n), axis=1)
+
+
+def arguments(model, frame):
+    """The frame as the estimator's methods take it."""
+    if not isinstance(model, FilterRegressor):
+        return [frame]
+    return [frame["y"]] if ignores_X(model) else [frame[list(frame.columns[:-1])], frame["y"]]
 
 
 def having(*names):

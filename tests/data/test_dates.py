@@ -22,6 +22,19 @@ def fit(index):
     [
         (QUARTERS.strftime("%YQ%q"), pd.Period("1974Q1")),
         (QUARTERS.strftime("Q%q %Y"), pd.Period("1974Q1")),
+        (QUARTERS.strftime("%qQ%Y"), pd.Period("1974Q1")),
+        (QUARTERS.strftime("%Y:%q"), pd.Period("1974Q1")),
+        (QUARTERS.to_timestamp().strftime("%d/%m/%Y"), pd.Timestamp("1974-01-01")),
+        (MONTHS.strftime("%Y:%m"), pd.Period("2023-01")),
+        (MONTHS.strftime("%m/%Y"), pd.Period("2023-01")),
+        (MONTHS.strftime("%B %Y"), pd.Period("2023-01")),
+        (MONTHS.strftime("%m/01/%Y"), pd.Timestamp("2023-01-01")),
+        (MONTHS.strftime("01/%m/%Y"), pd.Timestamp("2023-01-01")),
+        (MONTHS.strftime("%d.%m.%Y"), pd.Timestamp("2023-01-31")),
+        (MONTHS.strftime("%m/%d/%Y 4:30 PM"), pd.Timestamp("2023-01-31 16:30")),
+        (MONTHS.strftime("01%b%Y"), pd.Timestamp("2023-01-01")),
+        (MONTHS.strftime("%A, %B %d, %Y"), pd.Timestamp("2023-01-31")),
+        (MONTHS.to_timestamp().tz_localize("Europe/Berlin").astype(str), pd.Timestamp("2023-01")),
         (MONTHS.strftime("%Y-%m"), pd.Period("2023-01")),
         (MONTHS.strftime("%Y%b"), pd.Period("2023-01")),
         (MONTHS.strftime("%YM%m"), pd.Period("2023-01")),
@@ -69,7 +82,10 @@ def test_periods_and_timestamps_mix():
     [
         (pd.RangeIndex(1950, 2010), "looks like years"),
         (pd.RangeIndex(60)[::-1], "decreases"),
-        (MONTHS.strftime("%m/01/%Y"), "more than one way"),
+        (MONTHS.strftime("%m/01/%y"), "century is missing"),
+        (QUARTERS.strftime("%b-%y"), "century is missing"),
+        (pd.date_range("1960-06-01", periods=60, freq="12MS").strftime("%m/%d/%Y"), "day first"),
+        (MONTHS.strftime("%Y%m"), "more than one way"),
         (pd.MultiIndex.from_arrays([QUARTERS.year, QUARTERS.quarter]), "MultiIndex"),
     ],
 )
@@ -84,8 +100,29 @@ def test_labels_that_may_be_meant_as_dates_warn(index, message):
         (["Transform:", *MONTHS[1:].astype(str)], "'Transform:'"),
         (["2017-02-30", *MONTHS[1:].strftime("%Y-%m-01")], "'2017-02-30'.*not a valid date"),
         (MONTHS.insert(3, pd.NaT)[:60], "Row 3 of y has no date"),
+        ([*MONTHS[:59].astype(str), ""], "Row 59 of y has no date"),
+        (["2017-13-01", *MONTHS[1:].strftime("%Y-%m-01")], "'2017-13-01'.*not a valid date"),
+        (["13/01/2017", *MONTHS[1:].strftime("%m/%d/%Y")], "'13/01/2017'.*in one order"),
+        (MONTHS.strftime("%m/01/%y")[::-1], "century is missing.*to_datetime"),
+        (QUARTERS.delete(7).strftime("%b-%y"), "century is missing.*to_datetime"),
+        (MONTHS[:12].strftime("%m/01/%Y")[::-1], "month first or day first.*to_datetime"),
     ],
 )
 def test_broken_dates(index, message):
     with pytest.raises(ValueError, match=message):
         fit(index)
+
+
+@pytest.mark.parametrize("spelling", ["%m/01/%Y", "01/%m/%Y"])
+def test_a_few_new_labels_are_read_as_those_of_the_fit_were(spelling):
+    text, dated = pd.Series(VALUES, MONTHS.strftime(spelling)), pd.Series(VALUES, MONTHS)
+    model = fit(text.index[:50]).update(text[53:55])
+    assert model.forecast(1).index[0] == pd.Timestamp("2022-08-01")
+    assert_close(model.forecast(1), fit(MONTHS[:50]).update(dated[53:55]).forecast(1))
+
+
+def test_the_warning_about_digits_gives_a_call_that_works():
+    digits = MONTHS.strftime("%Y%m").astype(int)
+    with pytest.warns(DataWarning, match=r"pd.to_datetime\(index.astype\(str\), format='%Y%m'\)"):
+        fit(digits)
+    assert pd.to_datetime(digits.astype(str), format="%Y%m").to_period("M").equals(MONTHS)

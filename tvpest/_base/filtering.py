@@ -53,8 +53,8 @@ class Filtering(Sequential, metaclass=ABCMeta):
 
     def _read(self, X: Data, y: Data = None, Z: Data = None, *, outcomes: bool = True) -> Rows:
         check_is_fitted(self)
-        roles, check = self._roles, self._check_features
-        return read_new_rows(X, y, Z, roles, check, outcomes=outcomes, ignores_X=self._ignores_X)
+        known = self._roles, self._check_features, self._sample.precedent
+        return read_new_rows(X, y, Z, *known, outcomes=outcomes, ignores_X=self._ignores_X)
 
     def _check_steps(self, steps: int) -> None:
         check_is_fitted(self)

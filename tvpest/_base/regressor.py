@@ -153,7 +153,7 @@ class FilterRegressor(RegressorMixin, Filtering):
             check_is_fitted(self)
             raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
         rows = self._read(X, outcomes=False)
-        return self._predict(rows, self._place(rows))
+        return rows.restore(self._predict(rows, self._place(rows)))
 
     def forecast(self, steps: int, X: Data = None, *, level: float = 0.95) -> pd.DataFrame:
         """The forecasts of `predict`, with dates and intervals.
@@ -238,7 +238,7 @@ class FilterRegressor(RegressorMixin, Filtering):
         rows, placement, design, result = self._run(X, y, Z)
         predictions = (structural(design.X, result) + result.control)[placement.steps]
         self._warn_of_gaps(predictions, rows, result, instruments=bool(self._roles.instruments))
-        return predictions
+        return rows.restore(predictions)
 
     def log_density(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
         """One-step-ahead predictive log densities, centred on `predict_one_step`.
@@ -253,8 +253,8 @@ class FilterRegressor(RegressorMixin, Filtering):
         numpy.ndarray of shape (n_rows,)
             NaN where any value of the row is missing, or any lag that the model uses.
         """
-        _, placement, design, result = self._run(X, y, Z, scoring=True)
-        return np.where(design.observed, result.log_density, np.nan)[placement.steps]
+        rows, placement, design, result = self._run(X, y, Z, scoring=True)
+        return rows.restore(np.where(design.observed, result.log_density, np.nan)[placement.steps])
 
     def score(
         self, X: Data, y: Data = None, sample_weight: None = None, *, Z: Data = None

@@ -1,5 +1,6 @@
 """Any container of numbers, as a float array with NaN for what is missing."""
 
+import re
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,11 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from tvpest._checks import quote
-from tvpest._typing import Data, Floats
+from tvpest._data.spellings import looks_like_date
+from tvpest._typing import Bools, Data, Floats
 
 _MISSING_TEXT = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>"})
 #: Beyond this, sums of squares overflow.
 _LARGEST = 1e100
+_DATES_IN_INDEX = (
+    "Dates belong in the index of a pandas frame: use set_index, or index_col in read_csv. "
+    "For a polars frame, call to_pandas() first."
+)
 
 
 class Table(NamedTuple):
@@ -21,6 +27,10 @@ class Table(NamedTuple):
     names: list[str] | None
     labels: pd.Index | None
     is_vector: bool  #: the input had one dimension
+
+    def select(self, rows: Bools) -> "Table":
+        labels = None if self.labels is None else self.labels[rows]
+        return self._replace(values=self.values[rows], labels=labels)
 
 
 def read_table(data: Data, role: str) -> Table:
@@ -131,7 +141,7 @@ def _to_float(cell: Any) -> float:
     is_date = isinstance(cell, np.datetime64) or hasattr(cell, "year")
     raise TypeError(
         f"argument must be a string or a real number, not {type(cell).__name__} ({cell})."
-        + (" Dates belong in the index of a pandas frame: use set_index." if is_date else "")
+        + (f" {_DATES_IN_INDEX}" if is_date else "")
     )
 
 
@@ -144,9 +154,15 @@ def _text_to_float(text: str) -> float:
             return float(stripped.replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         pass
-    hint = (
-        "Tell pandas.read_csv about decimal= or thousands=."
-        if "," in stripped
-        else "Missing values are '.', 'NA' or empty, and dates belong in the index."
-    )
+    if looks_like_date(stripped):
+        hint = _DATES_IN_INDEX
+    elif ";" in stripped or "\t" in stripped:
+        hint = "Tell pandas.read_csv what separates the columns, with sep=."
+    elif re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,'\s]*([eE][-+]?\d+)?", stripped):
+        hint = "Tell pandas.read_csv about decimal= or thousands=."
+    else:
+        hint = (
+            "Missing values are '.', 'NA' or empty. Give pandas.read_csv any other mark for them "
+            "as na_values=, and any lines of headers or notes as skiprows= or skipfooter=."
+        )
     raise ValueError(f"{text!r} is not a number. {hint}")

@@ -1,60 +1,39 @@
 """Which row labels are dates, and whether several inputs agree on them."""
 
 import datetime
-import re
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tvpest._checks import warn
+from tvpest._data.spellings import Readings, check_strays, on_one_clock, read_text
+from tvpest._typing import Bools
 from tvpest.exceptions import DataWarning
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-_MONTH_NUMBERS = {
-    spelling: number
-    for number, name in enumerate(_MONTHS, start=1)
-    for spelling in (name, name[:3], name[:4], str(number), f"{number:02}")
-}
-_YEAR = r"(?P<year>[12]\d{3})"
-_QUARTER = r"q(?P<part>[1-4])"
-_MONTH_NAME = "(?P<part>" + "|".join(filter(str.isalpha, _MONTH_NUMBERS)) + ")"
-#: Spellings of a period, each with its pandas frequency.
-_PERIOD_FORMATS = [
-    (re.compile(pattern), freq)
-    for pattern, freq in [
-        (rf"{_YEAR}[-:/ ]?{_QUARTER}", "Q"),
-        (rf"{_QUARTER}[-:/ ]?{_YEAR}", "Q"),
-        (rf"{_YEAR}[-/](?P<part>0[1-9]|1[0-2])", "M"),
-        (rf"{_YEAR}[- ]?m(?P<part>0?[1-9]|1[0-2])", "M"),
-        (rf"{_YEAR}[- ]?{_MONTH_NAME}", "M"),
-        (rf"{_MONTH_NAME}[- ]?{_YEAR}", "M"),
-    ]
-]
-_ISO_DAY = re.compile(rf"{_YEAR}([-/.])\d\d?\2\d\d?([t ]\d\d?:\d\d.*)?")
-#: Probably dates, but day and month, the century or the frequency would be a guess.
-_UNCLEAR = re.compile(
-    r"\d\d?[-/. ]+(\d\d?|[a-z]{3,9})[-/. ]+(\d\d|\d{4})([t ].*)?"
-    r"|[a-z]{3,9}\.? \d\d?,? \d{4}"
-    rf"|{_MONTH_NAME}[- ]\d\d|\d\d?[-/.]\d{{4}}"
-    r"|(1[5-9]|2[01])\d\d([-:./w]+\d\d?|\d\d|\d{4})?"
-)
 _USE_DATES = (
     "Rows are taken as consecutive periods, oldest first. To have them read as dates, "
     "give them a pandas PeriodIndex or DatetimeIndex."
 )
 
 
-def shared_dates(indexes: dict[str, pd.Index], *, fitting: bool) -> tuple[pd.Index, pd.Index]:
+class Precedent(NamedTuple):
+    """How ``fit`` read its labels, which settles how to read a few more."""
+
+    labels: pd.Index
+    dates: pd.Index | None
+
+
+def shared_dates(
+    indexes: dict[str, pd.Index], *, fitting: bool, precedent: Precedent | None = None
+) -> tuple[pd.Index, pd.Index]:
     """The labels and the dates (either may be None) that serve all of the named inputs."""
     distinct: dict[str, pd.Index] = {}
     for role, index in indexes.items():
         if not any(index.dtype == seen.dtype and index.equals(seen) for seen in distinct.values()):
             distinct[role] = index
-    parsed = {role: parse_dates(index, role) for role, index in distinct.items()}
+    parsed = {role: parse_dates(index, role, precedent) for role, index in distinct.items()}
     dated = [(role, dates) for role, dates in parsed.items() if dates is not None]
     if dated:
         for other in dated[1:]:
@@ -77,23 +56,23 @@ def shared_dates(indexes: dict[str, pd.Index], *, fitting: bool) -> tuple[pd.Ind
     return next(iter([distinct[role] for role in labelled] or distinct.values()), None), None
 
 
-def parse_dates(index: pd.Index, role: str) -> pd.Index | None:
+def parse_dates(index: pd.Index, role: str, precedent: Precedent | None = None) -> pd.Index | None:
     """`index` as a PeriodIndex or DatetimeIndex, or None if its labels are not plainly dates."""
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         dates = index
     elif len(index) == 0 or isinstance(index, pd.MultiIndex) or index.dtype.kind in "iufbm":
         return None
     else:
-        dates = _parse_labels(index.tolist(), role)
+        dates = _parse_labels(index.tolist(), role, precedent)
         if dates is None:
             return None
         dates = dates.rename(index.name)
     if dates.hasnans:
-        raise ValueError(f"Row {np.argmax(dates.isna())} of {role} has no date. Drop or date it.")
+        raise _no_date(dates.isna(), role)
     if not dates.is_unique:
         raise ValueError(
             f"Duplicate date {show(dates[dates.duplicated()][0])} in {role}. "
-            "Each row must be a period of its own."
+            "Each row must be a period of its own: drop the repeat, or select one series."
         )
     return dates
 
@@ -103,52 +82,84 @@ def show(date: pd.Period | pd.Timestamp) -> str:
     return str(date).removesuffix(" 00:00:00")
 
 
-def _parse_labels(labels: list, role: str) -> pd.Index | None:
-    def mostly(test: Callable[..., object], items: list) -> bool:
-        """Whether the items pass. A few strays among dates are a header or a typing error."""
-        strays = [row for row, item in enumerate(items) if not test(item)]
-        if strays and 2 * len(strays) <= len(items):
-            raise ValueError(
-                f"The row labels of {role} are dates, but {labels[strays[0]]!r} (row {strays[0]}) "
-                "is not, or is written differently. Drop or correct that row."
-            )
-        return not strays
+def undated_rows(index: pd.Index) -> Bools:
+    """The rows with a blank label, in an index that could hold dates."""
+    if isinstance(index, pd.MultiIndex) or index.dtype.kind in "iufbm":
+        return np.zeros(len(index), dtype=bool)
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        return index.isna()
+    return index.isna() | np.array([isinstance(x, str) and not x.strip() for x in index.tolist()])
 
-    if mostly(lambda label: isinstance(label, pd.Period), labels):
+
+def _no_date(undated: Bools, role: str) -> ValueError:
+    return ValueError(f"Row {np.argmax(undated)} of {role} has no date. Drop or date it.")
+
+
+def _parse_labels(labels: list, role: str, precedent: Precedent | None) -> pd.Index | None:
+    blank = undated_rows(pd.Index(labels, dtype=object, tupleize_cols=False))
+    if blank.any():
+        others = [label for label, is_blank in zip(labels, blank, strict=True) if not is_blank]
+        if others and _parse_labels(others, role, precedent) is not None:
+            raise _no_date(blank, role)
+        return None
+    is_period = [isinstance(label, pd.Period) for label in labels]
+    is_stamp = [isinstance(label, datetime.date | np.datetime64) for label in labels]
+    if all(is_period):
         return pd.PeriodIndex(labels)
-    if mostly(lambda label: isinstance(label, datetime.date | np.datetime64), labels):
-        return _to_datetimes(labels, role)
+    if all(is_stamp):
+        return on_one_clock(partial(pd.to_datetime, errors="coerce"), labels)
+    check_strays(is_period, labels, role)
+    check_strays(is_stamp, labels, role)
 
-    texts = [str(label).strip().lower() for label in labels]
-    for pattern, freq in _PERIOD_FORMATS:
-        if mostly(pattern.fullmatch, texts):
-            per_year = 4 if freq == "Q" else 12
-            ordinals = [
-                (int(match["year"]) - 1970) * per_year + _MONTH_NUMBERS[match["part"]] - 1
-                for match in map(pattern.fullmatch, texts)
-                if match
-            ]
-            return pd.PeriodIndex.from_ordinals(ordinals, freq=freq)
-    if mostly(_ISO_DAY.fullmatch, texts):
-        return _to_datetimes([text.upper() for text in texts], role, format="ISO8601")
-    if mostly(_UNCLEAR.fullmatch, texts):
-        warn(
-            f"The row labels of {role}, such as {labels[0]!r}, look like dates but can be read "
-            f"in more than one way. {_USE_DATES}",
-            DataWarning,
-        )
-    return None
+    readings = read_text(labels, role)
+    if readings is None:
+        return None
+    if readings.only is None and precedent is not None and precedent.dates is not None:
+        readings = _as_before(readings, precedent)
+    if readings.only is None:
+        _report_doubt(readings, labels, role)
+    return readings.only
 
 
-def _to_datetimes(labels: list, role: str, format: str | None = None) -> pd.Index:
-    try:
-        dates = pd.to_datetime(labels, format=format, errors="coerce")
-    except ValueError:  # offsets that change with daylight saving
-        dates = pd.to_datetime(labels, format=format, errors="coerce", utc=True)
-    if dates.hasnans:
-        row = int(np.argmax(dates.isna()))
-        raise ValueError(f"The label {labels[row]!r} (row {row}) of {role} is not a valid date.")
-    return dates
+def _as_before(readings: Readings, precedent: Precedent) -> Readings:
+    """Those of the readings that ``fit`` chose for its own labels."""
+    labels, dates = (index[-64:] for index in precedent)  # type: ignore[index]
+    earlier = read_text(labels.tolist(), "the sample") or Readings({})
+    kept = {
+        name: index
+        for name, index in readings.dates.items()
+        if name in earlier.dates and earlier.dates[name].equals(dates)
+    }
+    return readings._replace(dates=kept) if kept else readings
+
+
+def _report_doubt(readings: Readings, labels: list, role: str) -> None:
+    """Warn if the rows are consecutive whatever their labels mean, and otherwise refuse them."""
+    doubt = " or ".join(readings.dates) if readings.has_century else "the century is missing"
+    message = (
+        f"The row labels of {role}, such as {labels[0]!r}, look like dates but can be read in "
+        f"more than one way{f' ({doubt})' * bool(doubt)}"
+    )
+    if all(map(_is_consecutive, readings.dates.values())):
+        warn(f"{message}. {_USE_DATES}{_parser_for(labels[0])}", DataWarning)
+        return
+    raise ValueError(
+        f"{message}, and the rows are not plainly consecutive and oldest first. Say how they are "
+        "written, with index = pd.to_datetime(index, format=...), or write the years in full."
+    )
+
+
+def _is_consecutive(dates: pd.Index) -> bool:
+    stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
+    days = np.diff(stamps.to_numpy()) / np.timedelta64(1, "D")
+    return not days.size or 0 < days.min() < 25 or 0 < days.max() < 1.5 * days.min()
+
+
+def _parser_for(label: object) -> str:
+    """How to turn labels like 1959, 195901 or 19590131 into dates."""
+    digits = str(label).strip()
+    form = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d"}.get(len(digits)) if digits.isdigit() else None
+    return "" if form is None else f" Use pd.to_datetime(index.astype(str), format={form!r})."
 
 
 def _check_same_dates(role: str, dates: pd.Index, other_role: str, other: pd.Index) -> None:
@@ -181,7 +192,7 @@ def _warn_if_meant_as_dates(index: pd.Index, role: str, *, fitting: bool) -> Non
         elif fitting and any(index[0] / u >= 1500 and index[-1] / u < 2200 for u in (1, 100, 1e4)):
             warn(
                 f"The index of {role} ({index[0]} to {index[-1]}) looks like years or dates, but "
-                f"numbers are not read as such. {_USE_DATES}",
+                f"numbers are not read as such. {_USE_DATES}{_parser_for(index[0])}",
                 DataWarning,
             )
 

@@ -10,8 +10,8 @@ from sklearn.exceptions import DataConversionWarning
 from tvpest._checks import quote, warn
 from tvpest._data.cells import Table, read_table
 from tvpest._data.columns import COLUMN_ROUTE, Roles, label_columns
-from tvpest._data.dates import shared_dates
-from tvpest._typing import Data, Floats
+from tvpest._data.dates import Precedent, shared_dates, undated_rows
+from tvpest._typing import Bools, Data, Floats
 
 
 class Inputs(NamedTuple):
@@ -27,6 +27,15 @@ class Rows(NamedTuple):
     y: Floats | None  #: two-dimensional only for several outcomes
     labels: pd.Index | None
     dates: pd.Index | None
+    kept: Bools | None = None  #: which rows of the input these are, if it had blank ones
+
+    def restore(self, results: Floats) -> Floats:
+        """An array has no labels to go by, so it has a row of NaN for each blank row."""
+        if self.kept is None:
+            return results
+        restored = np.full((len(self.kept), *results.shape[1:]), np.nan)
+        restored[self.kept] = results
+        return restored
 
     @property
     def names(self) -> pd.Index:
@@ -53,7 +62,7 @@ def read_fit_rows(
             f"X has 0 feature(s) (shape={inputs.X.values.shape}) while a minimum of 1 is "
             "required. Without regressors, pass X=None."
         )
-    return inputs, _join(inputs, fitting=True)
+    return inputs, _join(inputs)
 
 
 def read_new_rows(
@@ -62,6 +71,7 @@ def read_new_rows(
     Z: Data,
     roles: Roles,
     check_features: Callable[[Table], None],
+    precedent: Precedent,
     *,
     outcomes: bool,
     ignores_X: bool,
@@ -78,7 +88,7 @@ def read_new_rows(
         inputs = inputs._replace(X=inputs.X._replace(values=inputs.X.values[:, :0], names=None))
     if ignores_X and inputs.X is None and inputs.y is not None:
         check_instruments(inputs.Z, [])
-        rows = _join(inputs)
+        rows = _join(inputs, precedent)
         return rows._replace(values=np.full((len(rows.values), roles.n_features), np.nan))
     if inputs.X is None and roles.n_features:
         raise ValueError(f"X is required: the model was fitted with {roles.n_features} columns.")
@@ -93,13 +103,13 @@ def read_new_rows(
         inputs = inputs._replace(X=table)
     z_names = roles.names[roles.n_features :]
     if not outcomes:
-        rows = _join(inputs)
+        rows = _join(inputs, precedent)
         empty = np.full((len(rows.values), len(z_names)), np.nan)
         return rows._replace(values=np.hstack([rows.values, empty]))
     if inputs.y is None:
         raise ValueError("y is required to move the filter. To forecast, use predict or forecast.")
     check_instruments(inputs.Z, z_names)
-    return _join(inputs)
+    return _join(inputs, precedent)
 
 
 def read_without_outcome(X: Data, y: Data, Z: Data) -> tuple[Table, Table | None]:
@@ -119,8 +129,8 @@ def read_without_outcome(X: Data, y: Data, Z: Data) -> tuple[Table, Table | None
     return table, None if Z is None else read_table(Z, "Z")
 
 
-def join_without_outcome(X: Table, Z: Table | None, *, fitting: bool) -> Rows:
-    rows = _join(Inputs(X, None, Z), fitting=fitting)
+def join_without_outcome(X: Table, Z: Table | None, precedent: Precedent | None = None) -> Rows:
+    rows = _join(Inputs(X, None, Z), precedent)
     return rows._replace(y=np.full(len(rows.values), np.nan))
 
 
@@ -202,23 +212,41 @@ def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool, several: bool)
     return Inputs(regressors, outcome, None if Z is None else read_table(Z, "Z"))
 
 
-def _join(inputs: Inputs, *, fitting: bool = False) -> Rows:
-    """Put the inputs side by side."""
+def filled_rows(tables: dict[str, Table]) -> Bools | None:
+    """All but the blank rows of a file, if there are any: those with no label and no outcome.
+
+    Their regressors may have values, which is what shifting a column does to a last, empty row.
+    """
+    outcome = tables.get("y") or tables["X"]
+    undated = [undated_rows(t.labels) for t in tables.values() if t.labels is not None]
+    if not any(map(np.any, undated)) or len({len(t.values) for t in tables.values()}) > 1:
+        return None
+    blank = np.any(undated, axis=0) & np.isnan(outcome.values).all(axis=1)
+    return ~blank if blank.any() else None
+
+
+def _join(inputs: Inputs, precedent: Precedent | None = None) -> Rows:
+    """Put the inputs side by side. Only the rows of ``fit`` have no precedent."""
     tables = {role: table for role, table in inputs._asdict().items() if table is not None}
-    labels, dates = _shared_rows(tables, fitting=fitting)
+    if (kept := filled_rows(tables)) is not None:
+        tables = {role: table.select(kept) for role, table in tables.items()}
+    labels, dates = _shared_rows(tables, fitting=precedent is None, precedent=precedent)
     n_rows = len(next(iter(tables.values())).values)
     blocks = [tables[role].values for role in ("X", "Z") if role in tables]
-    y = None if inputs.y is None else inputs.y.values
+    y = tables["y"].values if "y" in tables else None
     if y is not None and y.shape[1] == 1:
         y = y[:, 0]
-    return Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates)
+    return Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates, kept)
 
 
-def _shared_rows(tables: dict[str, Table], *, fitting: bool) -> tuple[pd.Index, pd.Index]:
+def _shared_rows(
+    tables: dict[str, Table], *, fitting: bool, precedent: Precedent | None = None
+) -> tuple[pd.Index, pd.Index]:
     """Check that the tables are the same rows, and return their labels and dates."""
     labels, dates = shared_dates(
         {role: table.labels for role, table in tables.items() if table.labels is not None},
         fitting=fitting,
+        precedent=precedent,
     )
     (first, n_rows), *others = ((role, len(table.values)) for role, table in tables.items())
     for role, length in others:

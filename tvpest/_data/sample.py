@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tvpest._data.calendar import Calendar
-from tvpest._data.dates import is_default
+from tvpest._data.dates import Precedent, is_default
 from tvpest._data.rows import Rows
 from tvpest._typing import Floats, Ints, State
 
@@ -38,6 +38,10 @@ class Sample(NamedTuple):
     @property
     def is_dated(self) -> bool:
         return self.frequency["first"] is not None
+
+    @property
+    def precedent(self) -> Precedent:
+        return Precedent(self.blocks[0]["labels"], self.blocks[0]["dates"])
 
     def column(self, key: str) -> Any:
         """One per-row array, over all rows."""

@@ -102,7 +102,7 @@ class MomentEstimator(Sequential, metaclass=ABCMeta):
         """
         self._check_params()
         table, extra = read_without_outcome(X, y, Z)
-        rows = join_without_outcome(table, extra, fitting=True)
+        rows = join_without_outcome(table, extra)
         conditions, given = bind(
             self.moments,
             table,
@@ -245,7 +245,7 @@ class MomentEstimator(Sequential, metaclass=ABCMeta):
         if not (table.is_vector and self.n_features_in_ == 1):
             self._check_features(table)
         check_instruments(extra, self._conditions.columns[self.n_features_in_ :])
-        return join_without_outcome(table, extra, fitting=False)
+        return join_without_outcome(table, extra, self._sample.precedent)
 
     def _start(self, placement: Placement) -> State:
         return self._state if placement.resumes else {}

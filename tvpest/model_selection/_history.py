@@ -10,6 +10,7 @@ from tvpest._checks import is_integer
 from tvpest._data.calendar import infer_calendar
 from tvpest._data.cells import as_pandas_or_numpy, index_of, read_table
 from tvpest._data.dates import parse_dates, shared_dates, show
+from tvpest._data.rows import filled_rows
 from tvpest._typing import Data, Ints
 
 
@@ -55,13 +56,17 @@ def read_history(X: Data, y: Data) -> History:
     outcome = read_table(y, "y")
     if outcome.values.shape[1] != 1 or not outcome.values.size:
         raise ValueError(f"y must be one series with rows; got shape {outcome.values.shape}.")
-    indexes = {"X": index_of(X), "y": outcome.labels}
-    _, dates = shared_dates({k: v for k, v in indexes.items() if v is not None}, fitting=True)
-    n_rows = len(outcome.values)
-    if X is not None:
-        X = as_pandas_or_numpy(X, "X")
-        if len(X) != n_rows:
-            raise ValueError(f"X has {len(X)} rows, and y has {n_rows}.")
+    n_rows, labels_of_X = len(outcome.values), index_of(X)
+    X = None if X is None else as_pandas_or_numpy(X, "X")
+    if X is not None and len(X) != n_rows:
+        raise ValueError(f"X has {len(X)} rows, and y has {n_rows}.")
+    # The cells of X are the estimator's to read.
+    tables = {"X": outcome._replace(labels=labels_of_X), "y": outcome}
+    if (kept := filled_rows(tables)) is not None:
+        tables = {role: table.select(kept) for role, table in tables.items()}
+        X, outcome, n_rows = None if X is None else take(X, kept), tables["y"], int(kept.sum())
+    indexes = {role: table.labels for role, table in tables.items() if table.labels is not None}
+    _, dates = shared_dates(indexes, fitting=True)
 
     periods = np.arange(n_rows) if dates is None else infer_calendar(dates).periods(dates)
     order = np.argsort(periods)

@@ -25,9 +25,15 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
-            "Plotting needs matplotlib. Install it, or install tvpest with the extra 'plot'."
+            "Plotting needs matplotlib: run `pip install matplotlib`, or install tvpest with the "
+            "extra 'plot'."
         ) from None
     return pyplot.subplots(figsize=(8, 4), layout="constrained")[1]
+
+
+def literal(name: str) -> str:
+    """A column's name for a legend, where $...$ would be a formula and _name would be left out."""
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def positions(index: pd.Index, ax: "Axes") -> np.ndarray:

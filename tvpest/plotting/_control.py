@@ -10,7 +10,7 @@ from tvpest._inference.instruments import controls
 from tvpest.iv import ControlFunctionIV
 from tvpest.iv._bandwidth import least_half_width
 from tvpest.iv._identification import WEAK_STRENGTH
-from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, path_of, timeline
+from tvpest.plotting._axes import axes_or_new, final_of, finish, literal, path_of, timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,9 +47,8 @@ def plot_volatility(
 
     ax = axes_or_new(ax)
     order, times = timeline(model, ax)
-    ax.plot(
-        times, residuals[order, which], color="0.55", linewidth=0.8, label=f"Residual of {name}"
-    )
+    legend = f"Residual of {literal(name)}"
+    ax.plot(times, residuals[order, which], color="0.55", linewidth=0.8, label=legend)
     (line,) = ax.plot(times, 2 * volatility[order], label="±2 × volatility")
     ax.plot(times, -2 * volatility[order], color=line.get_color())
     return finish(ax, model._sample.is_dated)
@@ -98,7 +97,7 @@ def plot_bandwidth(
     weak = np.array([fit.identification_strength_ < WEAK_STRENGTH for fit in fits])
 
     ax = axes_or_new(ax)
-    (line,) = ax.plot(widths, estimates, label=f"Coefficient of {name}")
+    (line,) = ax.plot(widths, estimates, label=f"Coefficient of {literal(name)}")
     color, legend = line.get_color(), f"{100 * level:g}% interval"
     ax.fill_between(widths, lower, upper, color=color, alpha=0.2, linewidth=0, label=legend)
     ax.plot(model.bandwidth_, model.params_[name], "o", color=color, label="Fitted")
@@ -114,9 +113,7 @@ def plot_bandwidth(
 
 
 def _chosen(estimator: Any, regressor: str | int | None) -> tuple[ControlFunctionIV, int, str]:
-    model = fitted_parts(estimator).final
-    if not isinstance(model, ControlFunctionIV):
-        raise TypeError(f"A ControlFunctionIV is needed; got {type(model).__name__}.")
+    model = final_of(estimator, ControlFunctionIV)
     if not model._roles.endog:
         raise ValueError("The model has no endogenous regressor, and so no volatility.")
     which = model._roles.pick_endog(regressor)

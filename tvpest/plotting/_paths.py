@@ -11,7 +11,15 @@ from tvpest._base.trend import TrendRegressor
 from tvpest._checks import check_flag, check_integer, check_steps, quote
 from tvpest._typing import Data, Floats
 from tvpest.breaks import StructuralBreaks
-from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, path_of, positions, timeline
+from tvpest.plotting._axes import (
+    axes_or_new,
+    finish,
+    fitted_parts,
+    literal,
+    path_of,
+    positions,
+    timeline,
+)
 from tvpest.statespace import TVPRegression
 
 if TYPE_CHECKING:
@@ -87,7 +95,9 @@ def plot_path(
     order, times = timeline(model, ax)
     limits = ax.dataLim.frozen()
     for name in names:
-        legend = name if label is None else label if len(names) == 1 else f"{label}: {name}"
+        legend = literal(name)
+        if label is not None:
+            legend = label if len(names) == 1 else f"{label}: {legend}"
         (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
         if shaded is not None and name in shaded:
             lower, upper = shaded[name][["lower", "upper"]].to_numpy()[order].T

@@ -113,7 +113,7 @@ class DynamicFactor(FactorFilter):
         """
         self._check_params()
         table = read_panel(X)
-        rows = join_without_outcome(table, None, fitting=True)
+        rows = join_without_outcome(table, None)
         draft = self._draft()
         steps = draft._open_sample(rows)
         draft._set_features(table)

@@ -60,7 +60,7 @@ class FactorFilter(TransformerMixin, Sequential):
         """
         rows = self._read(X)
         placement = self._place(rows)
-        return self._factors(self._run(rows, placement)[1].mean)[placement.steps]
+        return rows.restore(self._factors(self._run(rows, placement)[1].mean)[placement.steps])
 
     def filter(
         self, X: Data = None, y: Data = None, *, resume: bool | str = "auto"
@@ -158,7 +158,8 @@ class FactorFilter(TransformerMixin, Sequential):
         """Every value of `X` predicted from the earlier rows, in an array of the same shape."""
         rows = self._read(X)
         placement = self._place(rows)
-        return self._expected(self._run(rows, placement)[1].predicted)[placement.steps]
+        predicted = self._run(rows, placement)[1].predicted
+        return rows.restore(self._expected(predicted)[placement.steps])
 
     def log_density(self, X: Data, y: Data = None) -> Floats:
         """Each row's one-step-ahead joint log density, of the values it has; NaN if it has none."""
@@ -166,7 +167,7 @@ class FactorFilter(TransformerMixin, Sequential):
         placement = self._place(rows, scoring=True)
         panel, run = self._run(rows, placement)
         density = self._model.log_density(panel, run) - panel.present @ np.log(self._series.scale)
-        return np.where(panel.present.any(axis=1), density, np.nan)[placement.steps]
+        return rows.restore(np.where(panel.present.any(axis=1), density, np.nan)[placement.steps])
 
     def score(self, X: Data, y: Data = None, sample_weight: None = None) -> float:
         """1 − the mean square of the one-step errors, each over its series' training variance.
@@ -210,7 +211,7 @@ class FactorFilter(TransformerMixin, Sequential):
         check_is_fitted(self)
         table = read_panel(X)
         self._check_features(table)
-        return join_without_outcome(table, None, fitting=False)
+        return join_without_outcome(table, None, self._sample.precedent)
 
     def _given_or_seen(self, X: Data, resume: bool | str) -> tuple[Rows, Placement]:
         check_is_fitted(self)
