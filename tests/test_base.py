@@ -43,6 +43,7 @@ def test_smooth_places_rows_as_filter_does():
     later = quarterly(Q4=7.0, Q3=np.nan)
     assert_close(model.filter(later)["intercept"], [7, 3])
     assert_close(model.smooth(later)["intercept"], [7, 5])
+    assert_close(model.smooth(later, resume=False)["intercept"], [7, 4])
     assert_close(model.update(later).smooth()["intercept"], [1, 3, 7, 5])
     assert_close(model.fitted_values_, [1, 1, 3, 3])
     assert model.intercept_ == 7

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 
@@ -271,3 +272,14 @@ def test_a_diffuse_start_does_not_set_the_scale():
     assert lower < later.min() < later.max() < upper < lower + 1.2 * np.ptp(later)
     ax.plot(ax.get_xlim(), [50, 50])
     assert plot_path(model, ax=ax).get_ylim()[1] > 50
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@pytest.mark.parametrize("name", ["US$ per CA$", r"$\frac$", "_hidden"])
+@pytest.mark.parametrize("plot", [plot_path, plot_volatility, plot_bandwidth])
+def test_a_name_is_drawn_as_it_is_written(plot, name):
+    model = TVPRegression() if plot is plot_path else ControlFunctionIV()
+    ax = plot(model.fit(X[["x"]].set_axis([name], axis=1), y))
+    with pyplot.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(picture := io.StringIO(), format="svg")
+    assert name in picture.getvalue()

@@ -50,6 +50,14 @@ def check_integer(name: str, value: Any, minimum: int, maximum: int | None = Non
         raise ValueError(f"{name} is {value}, and the limit is {maximum}.")
 
 
+def read_n_init(n_init: Any) -> int | None:
+    """The number of starts, or None to leave it to the model."""
+    if n_init is None or (isinstance(n_init, str) and n_init == "auto"):
+        return None
+    check_integer("n_init, if not 'auto',", n_init, 1)
+    return int(n_init)
+
+
 def check_steps(steps: Any) -> None:
     if np.ndim(steps) == 2:
         raise ValueError("steps is the number of periods to forecast. Pass their regressors as X=.")

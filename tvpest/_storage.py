@@ -16,14 +16,9 @@ _Record = TypeVar("_Record")
 
 
 def public(cls: _Class) -> _Class:
-    """Pickle a class as ``tvpest.<name>``, wherever it is defined."""
-    cls.__module__ = "tvpest"
-    return cls
-
-
-def public_moments(cls: _Class) -> _Class:
-    """Likewise, as ``tvpest.moments.<name>``."""
-    cls.__module__ = "tvpest.moments"
+    """Pickle a class as ``tvpest.<name>`` or ``tvpest.moments.<name>``, wherever it is defined."""
+    is_moments = cls.__module__.startswith("tvpest.moments.")
+    cls.__module__ = "tvpest.moments" if is_moments else "tvpest"
     return cls
 
 

@@ -97,7 +97,7 @@ class Estimator(BaseEstimator):
 
     def _settings(self) -> dict[str, Any]:
         """As ``get_params(deep=False)``, which reads the signature again at every call."""
-        if not type(self).__module__.startswith("tvpest."):  # a user's subclass may differ
+        if type(self).__module__ != "tvpest":  # a user's subclass may differ
             return self.get_params(deep=False)
         return {name: getattr(self, name) for name in _arguments(type(self))}  # type: ignore[arg-type]
 

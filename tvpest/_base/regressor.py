@@ -208,15 +208,17 @@ class FilterRegressor(RegressorMixin, Filtering):
         return self._frame(result.path[placement.steps], self._sample.labels_for(rows, placement))
 
     @available_if(lambda self: hasattr(self, "_smooth"))
-    def smooth(self, X: Data = None, y: Data = None, *, Z: Data = None) -> pd.DataFrame:
+    def smooth(
+        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
         """The columns of `filter`, given all of the rows. The arguments are as there."""
         check_is_fitted(self)
-        sample = self._sample
+        resume, sample = read_resume(resume), self._sample
         if X is None and y is None and Z is None:
             rows, placement = sample.rows()
         else:
             rows = self._read(X, y, Z)
-            placement = self._place(rows)
+            placement = self._place(rows, resume)
         path = self._smooth(self._design(rows, placement.steps), self._start(placement))
         return self._frame(path[placement.steps], sample.labels_for(rows, placement))
 

@@ -81,6 +81,12 @@ def forecast_frame(
     return pd.DataFrame(np.stack([mean, lower, upper], -1).reshape(len(index), -1), index, columns)
 
 
+def bands_frame(bounds: Floats, index: pd.Index, names: list[str]) -> pd.DataFrame:
+    """`bounds` is rows × `names` × 2."""
+    columns = pd.MultiIndex.from_product([names, ["lower", "upper"]])
+    return pd.DataFrame(bounds.reshape(len(index), len(columns)), index, columns)
+
+
 def read_resume(resume: Any) -> bool | str:
     if isinstance(resume, str) and resume == "auto":
         return resume

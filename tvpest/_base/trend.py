@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.filtering import FilterPass
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.sequential import forecast_frame
+from tvpest._base.sequential import bands_frame, forecast_frame
 from tvpest._checks import check_choice, check_flag, check_level
 from tvpest._data.design import Design
 from tvpest._data.rates import doubt_of_prices, doubt_of_seasons
@@ -113,9 +113,8 @@ class LatentTrendRegressor(TrendRegressor):
         check_flag("smoothed", smoothed)
         rows, placement = self._sample.rows()
         bands = self._bands(self._design(rows, placement.steps), level, smoothed)
-        columns = pd.MultiIndex.from_product([list(bands), ["lower", "upper"]])
-        values = np.vstack(list(bands.values())).T[placement.steps]
-        return pd.DataFrame(values, self._sample.labels(), columns)
+        bounds = np.stack([band.T for band in bands.values()], axis=1)
+        return bands_frame(bounds[placement.steps], self._sample.labels(), list(bands))
 
     def _forecast_bounds(
         self, design: Design, mean: Floats, level: float, average: bool = False

@@ -121,6 +121,14 @@ def column_names(data: Any, role: str) -> list[str] | None:
     return names
 
 
+def check_has_columns(X: Table, remedy: str = "") -> None:
+    """In scikit-learn's words, which its checks look for."""
+    if X.values.shape[1] == 0:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={X.values.shape}) while a minimum of 1 is required.{remedy}"
+        )
+
+
 def check_unique(names: list[str], complaint: str) -> None:
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})

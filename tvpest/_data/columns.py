@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvpest._checks import is_integer, quote
+from tvpest._checks import is_integer, pick_names, quote
 from tvpest._data.cells import Table, check_unique
 from tvpest._data.design import Design
 from tvpest._typing import ColumnSpec, Floats
@@ -180,7 +180,7 @@ def _as_list(argument: str, spec: Any) -> list[Any]:
 
 
 def _locate(argument: str, items: list[Any], names: list[str]) -> list[int]:
-    positions: list[int] = []
+    """`pick_names`, with remedies that suit the columns of X."""
     for item in items:
         if isinstance(item, str) and item not in names:
             unnamed = names == [f"x{i}" for i in range(len(names))]
@@ -193,8 +193,4 @@ def _locate(argument: str, items: list[Any], names: list[str]) -> list[int]:
             raise ValueError(f"{argument} lists {item!r}, which is not a column of X. {hint}")
         if not isinstance(item, str) and not -len(names) <= item < len(names):
             raise ValueError(f"{argument} lists position {item}, but X has {len(names)} columns.")
-        position = names.index(item) if isinstance(item, str) else int(item) % len(names)
-        if position in positions:
-            raise ValueError(f"{argument} lists {names[position]!r} twice.")
-        positions.append(position)
-    return sorted(positions)
+    return pick_names(argument, items, names)

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from tvpest._checks import quote, warn
-from tvpest._data.cells import Table, read_table
+from tvpest._data.cells import Table, check_has_columns, read_table
 from tvpest._data.columns import COLUMN_ROUTE, Roles, label_columns
 from tvpest._data.dates import Precedent, shared_dates, undated_rows
 from tvpest._typing import Bools, Data, Floats
@@ -57,11 +57,8 @@ def read_fit_rows(
             + " For several, pass None and then the frame."
             * several
         )
-    if inputs.X is not None and inputs.X.values.shape[1] == 0:
-        raise ValueError(
-            f"X has 0 feature(s) (shape={inputs.X.values.shape}) while a minimum of 1 is "
-            "required. Without regressors, pass X=None."
-        )
+    if inputs.X is not None:
+        check_has_columns(inputs.X, " Without regressors, pass X=None.")
     return inputs, _join(inputs)
 
 
@@ -122,10 +119,7 @@ def read_without_outcome(X: Data, y: Data, Z: Data) -> tuple[Table, Table | None
             "The moments see only X, so there is no y. Reshape your data into one frame with a "
             "column for each series, or pass a single series alone."
         )
-    if table.values.shape[1] == 0:
-        raise ValueError(
-            f"X has 0 feature(s) (shape={table.values.shape}) while a minimum of 1 is required."
-        )
+    check_has_columns(table)
     return table, None if Z is None else read_table(Z, "Z")
 
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
 from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
+from tvpest._base.sequential import bands_frame
 from tvpest._checks import check_choice, check_flag, check_integer, check_level, check_size
 from tvpest._data.design import Design
 from tvpest._inference import student
@@ -176,8 +177,7 @@ class IVScoreFilter(ScoreDrivenRegressor):
             tracking_error,
         )
         bands = quantiles[np.maximum(placement.steps - first, 0)] * self._units.coef[:, None]
-        columns = pd.MultiIndex.from_product([self._path_names(), ["lower", "upper"]])
-        return pd.DataFrame(bands.reshape(len(bands), -1), self._sample.labels(), columns)
+        return bands_frame(bands, self._sample.labels(), self._path_names())
 
     def time_variation_test(
         self,

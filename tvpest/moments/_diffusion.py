@@ -5,12 +5,12 @@ import numpy as np
 from tvpest._checks import is_number
 from tvpest._inference.instruments import regress
 from tvpest._kernels import moment_models
-from tvpest._storage import public_moments
+from tvpest._storage import public
 from tvpest._typing import Floats
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
 
-@public_moments
+@public
 class CKLS(Moments):
     """A positive interest rate r, with dr = (alpha + beta · r) dt + sigma · r ^ gamma dW.
 

@@ -5,14 +5,14 @@ import numpy as np
 from tvpest._checks import check_integer, is_number, quote
 from tvpest._data.columns import locate
 from tvpest._kernels import moment_models
-from tvpest._storage import public_moments
+from tvpest._storage import public
 from tvpest._typing import ColumnSpec, Floats
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
 MAX_LAGS = 24
 
 
-@public_moments
+@public
 class EulerEquation(Moments):
     """The price of each asset under power utility (Hansen and Singleton, 1982).
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvpest._checks import check_flag
 from tvpest._kernels import moment_models
-from tvpest._storage import public_moments
+from tvpest._storage import public
 from tvpest._typing import Floats
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
@@ -12,7 +12,7 @@ from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 _MOST_DF = 500.0
 
 
-@public_moments
+@public
 class StudentT(Moments):
     """The degrees of freedom of a Student's t with centre 0 and scale 1 (Zivot, 2013).
 
@@ -55,7 +55,7 @@ class StudentT(Moments):
         return np.array([[2], [6 * df * (3 * df - 8) / (df - 4) ** 2]]) / (df - 2) ** 2
 
 
-@public_moments
+@public
 class MA1(Moments):
     """A first-order moving average, y[t] = mean + ε[t] + ma · ε[t-1] (Zivot, 2013).
 
@@ -102,7 +102,7 @@ class MA1(Moments):
         return jacobian
 
 
-@public_moments
+@public
 class Variance(Moments):
     """A mean and a variance: equation 22 of Creal, Koopman, Lucas and Zamojski (2018).
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tvpest._checks import pick_names
 from tvpest._kernels import moment_models
-from tvpest._storage import public_moments
+from tvpest._storage import public
 from tvpest._typing import Floats
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
@@ -24,7 +24,7 @@ _CONDITIONS = {
 _MOST_PERSISTENCE = 0.9999
 
 
-@public_moments
+@public
 class StochasticVolatility(Moments):
     """Returns of mean zero whose log variance is an AR(1) (Zivot, 2013).
 

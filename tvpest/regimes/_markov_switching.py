@@ -9,7 +9,14 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.filtering import FilterPass
-from tvpest._checks import check_choice, check_flag, check_integer, check_level, is_integer
+from tvpest._checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_level,
+    is_integer,
+    read_n_init,
+)
 from tvpest._data.design import Design
 from tvpest._data.spells import list_spells
 from tvpest._inference.hypotheses import TestResult
@@ -324,8 +331,7 @@ class MarkovSwitchingRegression(SwitchingFit):
             check_integer("volatility", self.volatility, 1, MOST_VALUES)
         else:
             check_choice("volatility, if not a number,", self.volatility, ["regime", "constant"])
-        if not (isinstance(self.n_init, str) and self.n_init == "auto"):
-            check_integer("n_init, if not 'auto',", self.n_init, 1)
+        read_n_init(self.n_init)
         check_choice("distribution", self.distribution, ["normal", "t", "dpm"])
         check_choice("method", self.method, ["auto", "ml", "mcmc"])
         check_flag("switching_ar", self.switching_ar)
@@ -365,8 +371,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         ).with_regimes(int(self.n_regimes))
         self.n_obs_ = int(usable_rows(design.observed, spec.ar_order).sum())
         check_fits(spec, self.n_obs_, len(design.y))
-        n_init = None if isinstance(self.n_init, str) else int(self.n_init)
-        self._search = Search(n_init, int(self.max_iter))
+        self._search = Search(read_n_init(self.n_init), int(self.max_iter))
         self._means = design.X[design.observed].mean(axis=0)
         self.method_ = "mcmc" if self.method == "mcmc" or self._needs_sampler() else "ml"
         if self.method_ == "ml":

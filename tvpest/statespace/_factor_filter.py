@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.sequential import Sequential, check_no_weights, forecast_frame, read_resume
 from tvpest._checks import check_level, check_size, check_steps, quote, warn
-from tvpest._data.cells import Table, read_table
+from tvpest._data.cells import Table, check_has_columns, read_table
 from tvpest._data.rows import Rows, join_without_outcome
 from tvpest._data.sample import Placement, spread
 from tvpest._storage import stored
@@ -84,9 +84,11 @@ class FactorFilter(TransformerMixin, Sequential):
         rows, placement = self._given_or_seen(X, read_resume(resume))
         return self._frame(self._run(rows, placement)[1], rows, placement)
 
-    def smooth(self, X: Data = None, y: Data = None) -> pd.DataFrame:
+    def smooth(
+        self, X: Data = None, y: Data = None, *, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
         """The columns of `filter`, given all of the rows. The arguments are as there."""
-        rows, placement = self._given_or_seen(X, "auto")
+        rows, placement = self._given_or_seen(X, read_resume(resume))
         run = self._run(rows, placement)[1]
         self._model.smooth(run)
         return self._frame(run, rows, placement)
@@ -257,8 +259,5 @@ def read_panel(X: Data) -> Table:
             "X must have two dimensions, with one column per series. Reshape your data, or "
             "select with double brackets: X[['gdp']] for one series, X.iloc[[0]] for one row."
         )
-    if table.values.shape[1] == 0:
-        raise ValueError(
-            f"X has 0 feature(s) (shape={table.values.shape}) while a minimum of 1 is required."
-        )
+    check_has_columns(table)
     return table

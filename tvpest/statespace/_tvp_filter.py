@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.drifting import DriftingRegressor
 from tvpest._base.filtering import FilterPass
+from tvpest._base.sequential import bands_frame
 from tvpest._checks import check_flag, check_level
 from tvpest._data.design import Design
 from tvpest._data.rows import Rows
@@ -82,8 +83,7 @@ class RandomWalkRegressor(DriftingRegressor):
         margin = special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
         bounds = mean[:, :m, :1] + margin[:, :, None] * [-1, 1]
         bounds = bounds[placement.steps] * self._units.coef[equation.moving, None]
-        names = pd.MultiIndex.from_product([self._moving_names(), ["lower", "upper"]])
-        return pd.DataFrame(bounds.reshape(len(bounds), 2 * m), self._sample.labels(), names)
+        return bands_frame(bounds, self._sample.labels(), self._moving_names())
 
     def _moving_names(self) -> list[str]:
         return [self._roles.coef_names[j] for j in self._equation.moving]

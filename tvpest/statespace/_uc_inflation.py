@@ -10,7 +10,15 @@ from sklearn.utils.validation import check_is_fitted
 from tvpest._base.estimator import Report
 from tvpest._base.filtering import FilterPass
 from tvpest._base.trend import LatentTrendRegressor, trend_pass
-from tvpest._checks import check_choice, check_flag, check_integer, check_size, quote, warn
+from tvpest._checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_size,
+    quote,
+    read_n_init,
+    warn,
+)
 from tvpest._data.design import Design
 from tvpest._data.rates import typical_change
 from tvpest._inference.hypotheses import TestResult, chi2_test
@@ -76,9 +84,9 @@ class UCInflation(LatentTrendRegressor):
         Parameters to hold at given values, such as ``{"rho": 0}``.
     start_params : dict, optional
         Where to start, in whole or in part. A row of `optima_` will do.
-    n_init : int, optional
+    n_init : int or "auto", default="auto"
         Starts for this model, and for each smaller one, whose peaks are among the next one's
-        starts. The defaults are 4, 6, 15 and 24 for Models 1 to 4, or `start_params` alone.
+        starts. "auto" or None is 4, 6, 15 and 24 for Models 1 to 4, or `start_params` alone.
     optimum : {"interior", "highest"}, default="interior"
         Which peak to report, of those that converged, have not collapsed, and are no lower than
         the next smaller model's choice. "interior" is the highest with no estimate on a boundary,
@@ -129,7 +137,7 @@ class UCInflation(LatentTrendRegressor):
         model: int = 4,
         fixed_params: Mapping[str, float] | None = None,
         start_params: Mapping[str, float] | None = None,
-        n_init: int | None = None,
+        n_init: int | str | None = "auto",
         optimum: str = "interior",
         max_iter: int = 300,
         warm_start: bool = False,
@@ -233,9 +241,8 @@ class UCInflation(LatentTrendRegressor):
         check_integer("model", self.model, 1, 4)
         read_fixed("fixed_params", self.fixed_params, self.model)
         read_values("start_params", self.start_params)
-        if self.n_init is not None:
-            check_integer("n_init", self.n_init, 1)
-            check_size(256 * self.n_init, f"n_init={self.n_init}")
+        if n_init := read_n_init(self.n_init):
+            check_size(256 * n_init, f"n_init={n_init}")
         check_choice("optimum", self.optimum, ("interior", "highest"))
         check_integer("max_iter", self.max_iter, 1)
         check_flag("warm_start", self.warm_start)
@@ -246,13 +253,14 @@ class UCInflation(LatentTrendRegressor):
         fixed = read_fixed("fixed_params", self.fixed_params, model) / units(scale)
         check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
         likelihood = Likelihood(design.y / scale, fixed)
-        search = Search(self.n_init, int(self.max_iter), self.optimum == "interior", self.n_jobs)
+        n_init = read_n_init(self.n_init)
+        search = Search(n_init, int(self.max_iter), self.optimum == "interior", self.n_jobs)
         start = read_values("start_params", self.start_params) / units(scale)
         resumed = [] if previous is None else previous._resume(likelihood, scale, search)
         peaks = resumed or find_peaks(likelihood, model, search, start)
         optima = np.array([peak.params for peak in peaks])
         notes = describe_rivals(likelihood, peaks, scale, search.prefers_interior)
-        if resumed or (self.start_params is not None and self.n_init in (None, 1)):
+        if resumed or (self.start_params is not None and n_init in (None, 1)):
             notes.append("This fit climbed from one start, and did not look for rival peaks.")
         self._fit = Fit(
             model, scale, fixed, optima, search.max_iter, search.prefers_interior, notes

@@ -1,0 +1,101 @@
+"""The public names and signatures are those of public_api.txt, and imports point one way.
+
+Run as a module, this rewrites that file. Its diff may add lines, and arguments with defaults.
+"""
+
+import ast
+import inspect
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import tvpest
+
+PINNED = Path(__file__).with_name("public_api.txt")
+PACKAGE = Path(tvpest.__file__).parent
+FAMILIES = ["breaks", "gmm", "iv", "regimes", "statespace"]
+TOOLS = ["datasets", "model_selection", "plotting"]
+#: Each may import from those before it.
+LAYERS = [
+    ["exceptions", "_typing"],
+    ["_checks", "_storage"],
+    ["_kernels", "_parallel"],
+    ["_data"],
+    ["_inference"],
+    ["_base"],
+    ["moments", "stability", "_unwrap"],
+    FAMILIES,
+    TOOLS,
+    ["__init__"],
+]
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def members(cls):
+    """Those written here, since scikit-learn's own vary with its version."""
+    ours = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "tvpest"]
+    names = {name for base in ours for name in vars(base) if not name.startswith("_")}
+    for name in sorted(name for name in names if not name.endswith("_request")):
+        member = getattr(cls, name)
+        if name != "smooth" or hasattr(cls(), name):
+            yield name + (signature(member) if callable(member) else "")
+
+
+def describe(module):
+    for name in sorted(module.__all__):
+        item, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(item):
+            yield from describe(item)
+        elif inspect.isclass(item) and issubclass(item, Warning):
+            yield f"{path}: {', '.join(base.__name__ for base in item.__bases__)}"
+        elif module is not tvpest and item is getattr(tvpest, name, None):
+            yield path
+        else:
+            yield path + signature(item)
+            if inspect.isclass(item):
+                yield from (f"{path}.{member}" for member in members(item))
+
+
+def public_api():
+    modules = [tvpest, *(import_module(f"tvpest.{family}") for family in FAMILIES)]
+    return [line for module in modules for line in describe(module)]
+
+
+def test_names_and_signatures_are_pinned():
+    assert public_api() == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+def test_every_other_module_is_private():
+    paths = [path.relative_to(PACKAGE).with_suffix("") for path in PACKAGE.rglob("*.py")]
+    paths = [path.parent if path.name == "__init__" else path for path in paths]
+    public = {str(path) for path in paths if not any(p.startswith("_") for p in path.parts)}
+    assert public == {".", "exceptions", "moments", "stability", *FAMILIES, *TOOLS}
+
+
+def imported_parts(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, *rest = (prefix + alias.name).split(".")
+                if package == "tvpest":
+                    yield rest[0] if rest else "__init__"
+
+
+@pytest.mark.parametrize("depth", range(len(LAYERS)), ids=lambda depth: LAYERS[depth][0])
+def test_imports_point_down(depth):
+    below = {part for layer in LAYERS[:depth] for part in layer}
+    for part in LAYERS[depth]:
+        files = list((PACKAGE / part).rglob("*.py")) or [PACKAGE / f"{part}.py"]
+        for file in files:
+            assert set(imported_parts(file)) <= {part, *below}, file
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(public_api()) + "\n", encoding="utf-8")
