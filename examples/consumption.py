@@ -1,4 +1,6 @@
-"""How much does US consumption growth follow income growth, over time?
+"""
+How much does US consumption growth follow income growth, over time?
+====================================================================
 
 This is equation 15 of Blasques and Stegehuis (2024). Their instrument, the Federal Reserve
 staff's forecast of income, is not public. Growth rates lagged at least twice stand in for it,

@@ -1,4 +1,6 @@
-"""How strongly have US interest rates responded to inflation, over time?
+"""
+How strongly have US interest rates responded to inflation, over time?
+======================================================================
 
 The bill rate is regressed on inflation and last quarter's unemployment. Inflation responds to
 the same shocks as the rate does, so its four lags serve as instruments.

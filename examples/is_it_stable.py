@@ -1,4 +1,6 @@
-"""Is the US real interest rate stable? If not, did it break, switch or drift?
+"""
+Is the US real interest rate stable? If not, did it break, switch or drift?
+===========================================================================
 
 The three tell much the same story of the past. They differ in what they expect next, so the last
 step compares their forecasts.

@@ -1,4 +1,6 @@
-"""Which US series are forecast better when their mean may drift?
+"""
+Which US series are forecast better when their mean may drift?
+==============================================================
 
 Each of ten series gets two rolling studies of 79 origins, which run on a Dask cluster. This one
 has two workers on your machine. To use a larger one, give `Client` its scheduler's address.

@@ -1,4 +1,6 @@
-"""Your own moment conditions, from constant to time-varying: has US growth become calmer?
+"""
+Your own moment conditions, from constant to time-varying: has US growth become calmer?
+=======================================================================================
 
 Quarterly growth is an AR(1) with normal shocks. That implies four conditions for its three
 parameters, since the shocks' mean size and mean square both give their standard deviation.

@@ -1,4 +1,6 @@
-"""How much does US consumption growth respond to the real interest rate?
+"""
+How much does US consumption growth respond to the real interest rate?
+======================================================================
 
 The realised real rate is endogenous, and the usual instruments are lags, which are doubtful. But
 the rate was far more volatile in some decades than in others, and the control function of Hwu

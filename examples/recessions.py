@@ -1,4 +1,6 @@
-"""When was the US economy in recession, judged by GDP growth alone?
+"""
+When was the US economy in recession, judged by GDP growth alone?
+=================================================================
 
 Two regimes with their own variances, the usual first try, find the calm that began in 1984
 instead. A constant variance makes them follow the business cycle. So does Hwu's (2018) model,

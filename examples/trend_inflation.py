@@ -1,4 +1,6 @@
-"""What is trend inflation today, how sure can we be, and which model should forecast it?
+"""
+What is trend inflation today, how sure can we be, and which model should forecast it?
+======================================================================================
 
 The data are quarterly US consumer prices through 2009Q3, so "today" follows the collapse of oil
 prices in late 2008.

@@ -53,6 +53,16 @@ SETTINGS = {
         {"distribution": "t", "update_rule": "implicit", "time_varying": ["intercept", "x"]},
     ],
 }
+#: A search must pick the second value. The default is to compare ``time_varying``.
+WORSE_THEN_BETTER = {
+    "AtkesonOhanian": ("window", [1, 8]),
+    "ChangePointRegression": ("prior", [{"break_probability": (1e-3, 1e200)}, None]),
+    "ControlFunctionIV": ("fit_intercept", [False, True]),
+    "LinearIV": ("fit_intercept", [False, True]),
+    "StructuralBreaks": ("fit_intercept", [False, True]),
+    "UCInflation": ("fixed_params", [{"h0": 0, "h1": 0}, None]),
+    "UCSV": ("prior", [{"first_gap_volatility": (1e-6, 0.1)}, None]),
+}
 ESTIMATORS = [
     cls(**settings, **{role: ROLES[role] for role in ROLES if role in cls().get_params()})
     for cls in CLASSES

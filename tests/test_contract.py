@@ -21,6 +21,7 @@ from tests.helpers import assert_close, drifting
 from tests.roster import (
     CLASSES,
     ESTIMATORS,
+    WORSE_THEN_BETTER,
     by_position,
     coefficients,
     having,
@@ -39,16 +40,6 @@ from tvpest.model_selection import log_score
 
 X_ALL, Y_ALL = drifting()
 X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
-
-WORSE_THEN_BETTER = {
-    "AtkesonOhanian": ("window", [1, 8]),
-    "ChangePointRegression": ("prior", [{"break_probability": (1e-3, 1e200)}, None]),
-    "ControlFunctionIV": ("fit_intercept", [False, True]),
-    "LinearIV": ("fit_intercept", [False, True]),
-    "StructuralBreaks": ("fit_intercept", [False, True]),
-    "UCInflation": ("fixed_params", [{"h0": 0, "h1": 0}, None]),
-    "UCSV": ("prior", [{"first_gap_volatility": (1e-6, 0.1)}, None]),
-}
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning"),

@@ -2,11 +2,15 @@
 
 import re
 import runpy
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+
+import tvpest
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,13 +24,26 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
 )
 def test_page(page):
     text = page.read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "__main__"})
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\((?!https://)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_worked_estimator_keeps_the_contract():
+    options = "-m pytest -q -p tests.worked_example tests/test_contract.py -k ConstantGain"
+    subprocess.run([sys.executable, *options.split()], cwd=ROOT, check=True)
+
+
+def test_the_reference_lists_every_public_name():
+    listed = (ROOT / "docs/api.rst").read_text(encoding="utf-8").split()
+    for name in tvpest.__all__:
+        inside = getattr(getattr(tvpest, name), "__all__", [])
+        names = [f"{name}.{item}" for item in inside if item not in tvpest.__all__]
+        assert set(names or [name]) <= set(listed)
 
 
 @pytest.mark.parametrize(

@@ -4,19 +4,33 @@ Run as a module, this stores each estimator that has no file in the current form
 """
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 from sklearn.base import clone
 
 from tests.helpers import assert_close, columns_for, drifting
-from tests.roster import ESTIMATORS, PUBLIC, TRANSFORMERS, WITHOUT_Y, ignores_X, is_diffuse
+from tests.roster import EVERY_SETTING, PUBLIC, ignores_X, is_diffuse
 from tvpest import GaMMRegressor
 from tvpest._storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "stored"
+FILES = sorted(FOLDER.glob("*.pickle"))
 X_ALL, Y_ALL = drifting(90)
+REOPEN = """
+import pickle, sys, joblib
+from pathlib import Path
+
+folder = Path(sys.argv[1])
+models = pickle.loads((folder / "models.pickle").read_bytes())
+models += joblib.load(folder / "models.joblib")
+from tests.test_storage import results
+joblib.dump([results(model) for model in models], folder / "results.joblib")
+"""
 
 
 def results(model):
@@ -101,7 +115,7 @@ def test_every_estimator_is_stored():
     assert not unstored()
 
 
-@pytest.mark.parametrize("file", sorted(FOLDER.glob("*.pickle")), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_stored_estimators_open_whole(file):
     for model, expected in pickle.loads(file.read_bytes()):
         found = results(model)
@@ -113,10 +127,40 @@ def test_stored_estimators_open_whole(file):
         assert repr(clone(model).get_params()) == repr(model.get_params())
 
 
-def test_a_newer_format_is_refused_and_a_new_argument_takes_its_default():
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+def test_a_new_fit_keeps_the_names_of_a_stored_one(file):
+    def names(model):
+        attributes = {name for name in vars(model) if name.endswith("_")}
+        # How many breaks there are is a result, and no name.
+        labels = [] if hasattr(model, "n_breaks_") else model.params_.index
+        return {*attributes, *labels, *model.filter().columns}
+
+    for model, _ in pickle.loads(file.read_bytes()):
+        assert names(model) <= names(fit_and_update(model))
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+def test_a_new_process_gets_identical_results(tmp_path):
+    models = [fit_and_update(model) for model in EVERY_SETTING]
+    (tmp_path / "models.pickle").write_bytes(pickle.dumps(models))
+    joblib.dump(models, tmp_path / "models.joblib", compress=3)
+    expected = [results(model) for model in models]
+    subprocess.run([sys.executable, "-c", REOPEN, tmp_path], cwd=FOLDER.parents[1], check=True)
+    np.testing.assert_equal(joblib.load(tmp_path / "results.joblib"), 2 * expected)
+
+
+@pytest.mark.parametrize("cls", PUBLIC)
+def test_a_newer_format_is_refused(cls, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("tvpest._base.estimator.FORMAT_VERSION", FORMAT_VERSION + 1)
+        newer = pickle.dumps(cls())
+    with pytest.raises(ValueError, match=f"{cls.__name__} was stored in format .* Upgrade tvpest"):
+        pickle.loads(newer)
+
+
+def test_a_new_argument_takes_its_default():
     state, model = GaMMRegressor().__getstate__(), GaMMRegressor.__new__(GaMMRegressor)
-    with pytest.raises(ValueError, match="Upgrade tvpest"):
-        model.__setstate__({**state, "_format_version": FORMAT_VERSION + 1})
     del state["max_iter"]
     model.__setstate__(state)
     assert model.get_params() == GaMMRegressor().get_params()
@@ -124,8 +168,7 @@ def test_a_newer_format_is_refused_and_a_new_argument_takes_its_default():
 
 if __name__ == "__main__":
     for cls in unstored():
-        roster = ESTIMATORS + WITHOUT_Y + TRANSFORMERS
-        models = [fit_and_update(model) for model in roster if type(model) is cls]
+        models = [fit_and_update(model) for model in EVERY_SETTING if type(model) is cls]
         entries = [(model, results(model)) for model in models]
         with (FOLDER / f"format_{FORMAT_VERSION}_{cls.__name__}.pickle").open("xb") as file:
             pickle.dump(entries, file, protocol=4)

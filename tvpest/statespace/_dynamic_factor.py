@@ -119,8 +119,9 @@ class DynamicFactor(FactorFilter):
         draft._set_features(table)
         size = (self.n_factors * self.ar_order) ** 2
         check_size(4 * (steps.max() + 1) * max(size, rows.values.shape[1]), "The smoother")
-        draft._choose_series(rows.values, label_columns(table, "x"))
-        draft._estimate(draft._series.panel(spread(rows.values, steps)))
+        periods = spread(rows.values, steps)
+        draft._choose_series(periods, label_columns(table, "x"))
+        draft._estimate(draft._series.panel(periods))
         draft._n_obs_fitted = draft._absorb(rows, steps, draft._model.start())
         self._adopt(draft)
         return self

@@ -298,6 +298,11 @@ class TVPRegression(RandomWalkRegressor):
                 "Autocorrelated errors can pass for a drifting coefficient. Check that the drift "
                 "survives ar_order=1 or more."
             )
+        if self.stability_test_:
+            notes.append(
+                "The drift has no standard error, since its estimate is far from normal. Its "
+                "intervals come from inverting the test."
+            )
         return Report(facts, tests, notes)
 
 
