@@ -2,6 +2,7 @@
 
 import warnings
 from importlib.util import find_spec
+from unittest import TestCase
 
 from sklearn.base import BaseEstimator
 
@@ -22,9 +23,5 @@ for cls in map(vars(tvpest).get, tvpest.__all__):
 assert stability.sup_wald(datasets.load_nile()).pvalue < 0.01
 assert len(model_selection.rolling_forecast(tvpest.AtkesonOhanian(), None, y, start="2008Q4"))
 
-try:
+with TestCase().assertRaisesRegex(ImportError, "pip install matplotlib"):
     plotting.plot_path(tvpest.TVPRegression().fit(y))
-except ImportError as error:
-    assert "pip install matplotlib" in str(error)
-else:
-    raise AssertionError("A plot was drawn without matplotlib.")

@@ -1,5 +1,6 @@
 """Build the manual with ``sphinx-build -W docs build/html``."""
 
+import logging
 import os
 import re
 from importlib import import_module
@@ -14,7 +15,7 @@ release = tvpest.__version__
 html_theme = "furo"
 html_show_copyright = False
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["site.css"]
 templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
 extensions = [
@@ -27,9 +28,13 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False
 default_role = "py:obj"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [
+    ("Attributes", "params_style")
+]  # the default drops trailing underscores
+napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 sphinx_gallery_conf = {
@@ -71,4 +76,5 @@ def link_to_gallery(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    logging.getLogger().setLevel(logging.WARNING)  # the theme lowers it, and Dask then chatters
     app.connect("source-read", link_to_gallery)

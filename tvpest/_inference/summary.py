@@ -78,7 +78,9 @@ class Summary:
             rows = [[*row, null] for row, null in zip(self._test_rows(), nulls, strict=True)]
             parts.append(_html_table(rows, text_columns={0, 4}))
         parts += [f"<p><b>{kind}:</b> {escape(text)}</p>" for kind, text in self._remarks()]
-        return '<div class="tvpest-summary">\n' + "\n".join(parts) + "\n</div>"
+        # The last two stop notebooks from reading a formula between the $ signs of names.
+        classes = "tvpest-summary tex2jax_ignore mathjax_ignore"
+        return f'<div class="{classes}">\n' + "\n".join(parts) + "\n</div>"
 
     def _repr_html_(self) -> str:
         return self.to_html()

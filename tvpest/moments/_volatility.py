@@ -39,8 +39,8 @@ class StochasticVolatility(Moments):
     ----------
     conditions : list of str or int, optional
         Which of the 24 to use, by name or position; by default, all. In order, they are the
-        means of the first four powers of |y| (``abs``, ``square``, ``abs_cube``, ``fourth``), of
-        |y[t] y[t-j]| (``abs_lag1`` to ``abs_lag10``), and of its square (``square_lag1`` to
+        means of the first four powers of ``|y|`` (``abs``, ``square``, ``abs_cube``, ``fourth``),
+        of ``|y[t] y[t-j]|`` (``abs_lag1`` to ``abs_lag10``), and of its square (``square_lag1`` to
         ``square_lag10``). High powers are erratic, so a subset often does better.
 
     Examples
