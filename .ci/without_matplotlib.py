@@ -2,8 +2,8 @@
 
 import warnings
 from importlib.util import find_spec
-from unittest import TestCase
 
+import pytest
 from sklearn.base import BaseEstimator
 
 import tvpest
@@ -23,5 +23,5 @@ for cls in map(vars(tvpest).get, tvpest.__all__):
 assert stability.sup_wald(datasets.load_nile()).pvalue < 0.01
 assert len(model_selection.rolling_forecast(tvpest.AtkesonOhanian(), None, y, start="2008Q4"))
 
-with TestCase().assertRaisesRegex(ImportError, "pip install matplotlib"):
+with pytest.raises(ImportError, match="pip install matplotlib"):
     plotting.plot_path(tvpest.TVPRegression().fit(y))

@@ -124,7 +124,8 @@ def _align(rows: list[list[str]]) -> list[str]:
 
 
 def _cell(tag: str, text: str, align: str) -> str:
-    return f'<{tag} style="text-align:{align};padding:0.15em 0.6em">{escape(text)}</{tag}>'
+    style = f"text-align:{align};padding:0.15em 0.6em" + ";white-space:nowrap" * (align == "right")
+    return f'<{tag} style="{style}">{escape(text)}</{tag}>'
 
 
 def _html_table(rows: list[list[str]], text_columns: set[int]) -> str:
