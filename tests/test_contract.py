@@ -164,6 +164,7 @@ def test_no_look_ahead(fitted):
     assert_close(fitted.predict(other_X)[~later], fitted.predict(X_NEW)[~later])
 
 
+@pytest.mark.filterwarnings("ignore:Every new y is missing")
 def test_update_in_pieces_equals_one_pass(fitted):
     outcomes = Y_NEW.mask(np.isin(np.arange(40), [0, 6, 38, 39]))
     expected = fitted.filter(X_ALL, pd.concat([y, outcomes]))

@@ -25,6 +25,7 @@ from tvpest import (
     stability,
 )
 from tvpest.datasets import load_nile, make_control_function, make_drift, make_uc_inflation
+from tvpest.exceptions import DataWarning
 from tvpest.plotting import (
     plot_bandwidth,
     plot_breaks,
@@ -283,3 +284,17 @@ def test_a_name_is_drawn_as_it_is_written(plot, name):
     with pyplot.rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(picture := io.StringIO(), format="svg")
     assert name in picture.getvalue()
+
+
+def test_a_series_drawn_against_text_dates_is_warned_of():
+    labelled = y.set_axis(y.index.astype(str))
+    with pytest.warns(DataWarning, match="will not line up"):
+        plot_path(AtkesonOhanian().fit(labelled), ax=labelled.plot().twinx())
+
+
+def test_forecast_of_the_average():
+    model = UCInflation(model=2, n_init=1).fit(make_uc_inflation(2, random_state=0).y)
+    drawn = plot_forecast(model, 6, target="average").lines[-1].get_ydata()
+    assert_close(drawn, model.forecast(6)["mean"].expanding().mean())
+    with pytest.raises(ValueError, match='only target="point"'):
+        plot_forecast(GaMMRegressor().fit(y), target="average")

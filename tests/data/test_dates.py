@@ -24,6 +24,10 @@ def fit(index):
         (QUARTERS.strftime("Q%q %Y"), pd.Period("1974Q1")),
         (QUARTERS.strftime("%qQ%Y"), pd.Period("1974Q1")),
         (QUARTERS.strftime("%Y:%q"), pd.Period("1974Q1")),
+        (
+            [f"{q.year}:{['I', 'II', 'III', 'IV'][q.quarter - 1]}" for q in QUARTERS],
+            pd.Period("1974Q1"),
+        ),
         (QUARTERS.to_timestamp().strftime("%d/%m/%Y"), pd.Timestamp("1974-01-01")),
         (MONTHS.strftime("%Y:%m"), pd.Period("2023-01")),
         (MONTHS.strftime("%m/%Y"), pd.Period("2023-01")),

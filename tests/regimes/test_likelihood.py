@@ -21,6 +21,16 @@ def spells(rng, n, n_states=2, chance=0.05):
     return np.cumsum((rng.random(n) < chance) * rng.integers(1, n_states, n)) % n_states
 
 
+def test_a_rival_peak_can_be_reported():
+    growth = 400 * np.log(load_us_macro()["realgdp"]).diff()
+    model = MarkovSwitchingRegression(3, volatility="constant")
+    peak = model.fit(growth).optima_.iloc[1]
+    model.set_params(optimum=1).fit(growth)
+    assert_close(model.params_, peak[model.params_.index].astype(float), 1e-4)
+    assert_close(np.nansum(model.log_density(growth)), peak["log_likelihood"])
+    assert "not the highest peak" in str(model.summary())
+
+
 def test_hamiltons_gnp_model():
     model = peers.ours("GNP, AR(4)")
     assert model.log_likelihood_ == pytest.approx(-181.26339, abs=1e-5)
@@ -261,6 +271,8 @@ def test_the_bootstrap_test_of_regimes():
         ({"volatility": "chain"}, "volatility"),
         ({"volatility": True}, "volatility"),
         ({"n_init": 0}, "n_init"),
+        ({"optimum": 50}, "optimum is 50, but there are"),
+        ({"optimum": 1, "method": "mcmc"}, "the sampler has none"),
         ({"time_varying": [], "volatility": 2}, "Nothing depends on the regime"),
         ({"switching_ar": True}, "needs an ar_order"),
         ({"method": "ml", "distribution": "dpm"}, "'dpm' needs the sampler"),

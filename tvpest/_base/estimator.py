@@ -91,8 +91,11 @@ class Estimator(BaseEstimator):
         dates = fitted["dates"]
         span = "" if dates is None else f"{show(dates.min())} to {show(dates.max())}, "
         text = f"{span}{self._n_obs_fitted} complete rows"
+        text += ", put in time order" * self._sample.reordered
         if updates:
             text += f"; {self.n_obs_ - self._n_obs_fitted} more by update"
+            text += f", to {show(self._sample.last_date)}" * (dates is not None)
+            text += ", which the estimates do not use"
         return text
 
     def _settings(self) -> dict[str, Any]:

@@ -73,6 +73,8 @@ class Filtering(Sequential, metaclass=ABCMeta):
                     f"The model has regressors: pass X with their values in the {steps} periods."
                 )
             return Rows(np.empty((steps, len(roles.names))), None, None, None), np.arange(steps)
+        if isinstance(X, float):
+            raise ValueError(f"The second argument is X. For an interval, write level={X}.")
         rows = self._read(X, outcomes=False)
         if len(rows.values) != steps:
             raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")

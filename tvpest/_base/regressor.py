@@ -11,14 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.filtering import Filtering, structural
 from tvpest._base.sequential import check_no_weights, forecast_frame, read_resume
-from tvpest._checks import check_flag, check_level, warn
+from tvpest._checks import check_flag, check_level, is_integer, warn
 from tvpest._data.cells import check_unique
 from tvpest._data.columns import assign_roles, idle_roles, with_outcomes
 from tvpest._data.design import Design
 from tvpest._data.estimable import check_estimable
-from tvpest._data.rows import read_fit_rows
+from tvpest._data.rows import Rows, read_fit_rows
 from tvpest._data.sample import Placement, spread
-from tvpest._typing import Data, Floats
+from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning
 
 
@@ -130,8 +130,17 @@ class FilterRegressor(RegressorMixin, Filtering):
         """
         rows = self._read(X, y, Z)
         steps = self._place_unseen(rows)
-        self.n_obs_ += self._absorb(rows, steps, self._design(rows, steps), self._state)
+        if rows.y is not None and np.isnan(rows.y).all():
+            warn(
+                "Every new y is missing, and update cannot fill those periods in later. If y is a "
+                "change, difference the whole series before you select the new rows.",
+                DataWarning,
+            )
+        self._advance(rows, steps)
         return self
+
+    def _advance(self, rows: Rows, steps: Ints) -> None:
+        self.n_obs_ += self._absorb(rows, steps, self._design(rows, steps), self._state)
 
     def predict(self, X: Data) -> Floats:
         """Forecast without seeing new outcomes.
@@ -149,7 +158,7 @@ class FilterRegressor(RegressorMixin, Filtering):
         numpy.ndarray of shape (n_rows,)
             NaN, with a warning, where a regressor is missing.
         """
-        if X is None:
+        if X is None or is_integer(X):
             check_is_fitted(self)
             raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
         rows = self._read(X, outcomes=False)

@@ -59,10 +59,16 @@ class Sequential(Estimator):
                 "update takes only new rows, and these were already seen: "
                 + (
                     f"they start at {show(rows.dates.min())}, and the sample runs to "
-                    f"{show(sample.last_date)}."
+                    f"{show(sample.last_date)}. Pass only the rows after that."
                     if rows.dates is not None and sample.is_dated
                     else "they repeat rows of the sample."
                 )
+            )
+        if rows.dates is not None and (doubt := sample.calendar.doubt_of(rows.dates)):
+            warn(
+                f"The sample has one row per {sample.calendar.unit}, and {doubt}. Are these rows "
+                "at its frequency?",
+                DataWarning,
             )
         return placement.steps
 

@@ -61,6 +61,21 @@ class Calendar(NamedTuple):
         self._check_distinct(periods, dates)
         return periods
 
+    def doubt_of(self, dates: pd.Index) -> str | None:
+        """Signs that new rows, though they fit the calendar, were measured at another frequency."""
+        if not self.months or isinstance(dates, pd.PeriodIndex):
+            return None
+        ends = pd.DatetimeIndex(dates).tz_localize(None)
+        numbers, place = _month_numbers(ends), _month_numbers(ends) % self.months
+        is_usual = (numbers - _month_numbers(self.first)) % self.months == 0
+        is_edge = ((place == 0) & (ends.day <= 4)) | ((place == self.months - 1) & (ends.day >= 28))
+        if not (is_usual | is_edge).all():
+            odd = dates[np.argmin(is_usual | is_edge)]
+            return f"{show(odd)} is another month of the {self.unit} than the sample's dates are"
+        if (stride := int(np.gcd.reduce(np.diff(numbers)))) > self.months and stride in (3, 12):
+            return f"the new rows are {stride} months apart"
+        return None
+
     def following(self, last: Any, n_periods: int, count: int) -> pd.Index:
         """The next `count` dates of a sample of `n_periods` that ends at `last`."""
         if self.first is None:

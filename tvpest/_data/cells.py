@@ -164,6 +164,8 @@ def _text_to_float(text: str) -> float:
         pass
     if looks_like_date(stripped):
         hint = _DATES_IN_INDEX
+    elif re.fullmatch(r"[-+]?[$€£]?\d[\d.,]* ?[%$€£]?", stripped) and set(stripped) & set("%$€£"):
+        hint = "Remove the sign of its unit, as in column.str.strip('%$€£')."
     elif ";" in stripped or "\t" in stripped:
         hint = "Tell pandas.read_csv what separates the columns, with sep=."
     elif re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,'\s]*([eE][-+]?\d+)?", stripped):

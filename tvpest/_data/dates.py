@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvpest._checks import warn
-from tvpest._data.spellings import Readings, check_strays, on_one_clock, read_text
+from tvpest._data.spellings import Readings, all_have_years, check_strays, on_one_clock, read_text
 from tvpest._typing import Bools
 from tvpest.exceptions import DataWarning
 
@@ -88,7 +88,8 @@ def undated_rows(index: pd.Index) -> Bools:
         return np.zeros(len(index), dtype=bool)
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
         return index.isna()
-    return index.isna() | np.array([isinstance(x, str) and not x.strip() for x in index.tolist()])
+    spaces = [isinstance(label, str) and not label.strip() for label in index.tolist()]
+    return index.isna() | np.array(spaces, dtype=bool)
 
 
 def _no_date(undated: Bools, role: str) -> ValueError:
@@ -114,16 +115,17 @@ def _parse_labels(labels: list, role: str, precedent: Precedent | None) -> pd.In
     readings = read_text(labels, role)
     if readings is None:
         return None
-    if readings.only is None and precedent is not None and precedent.dates is not None:
-        readings = _as_before(readings, precedent)
+    readings = as_before(readings, precedent)
     if readings.only is None:
         _report_doubt(readings, labels, role)
     return readings.only
 
 
-def _as_before(readings: Readings, precedent: Precedent) -> Readings:
+def as_before(readings: Readings, precedent: Precedent | None) -> Readings:
     """Those of the readings that ``fit`` chose for its own labels."""
-    labels, dates = (index[-64:] for index in precedent)  # type: ignore[index]
+    if readings.only is not None or precedent is None or precedent.dates is None:
+        return readings
+    labels, dates = precedent.labels[-64:], precedent.dates[-64:]
     earlier = read_text(labels.tolist(), "the sample") or Readings({})
     kept = {
         name: index
@@ -195,6 +197,23 @@ def _warn_if_meant_as_dates(index: pd.Index, role: str, *, fitting: bool) -> Non
                 f"numbers are not read as such. {_USE_DATES}{_parser_for(index[0])}",
                 DataWarning,
             )
+        elif fitting and index[0] > 1000 and index[-1] < 80_000 and _is_by_month(np.diff(index)):
+            warn(
+                f"The index of {role} ({index[0]} to {index[-1]}) looks like a spreadsheet's day "
+                f"numbers. {_USE_DATES} Use pd.to_datetime(index, unit='D', origin='1899-12-30').",
+                DataWarning,
+            )
+    elif fitting and all_have_years(index.tolist()) and read_text(index.tolist(), role) is None:
+        warn(
+            f"The row labels of {role}, such as {index[0]!r}, are in no known spelling of dates. "
+            + _USE_DATES,
+            DataWarning,
+        )
+
+
+def _is_by_month(days: np.ndarray) -> bool:
+    months = np.round(days / 30.44)
+    return bool(months.min() >= 1 and np.abs(days - 30.44 * months).max() < 4 and np.ptp(days) > 0)
 
 
 def is_default(index: pd.Index) -> bool:

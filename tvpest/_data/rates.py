@@ -56,7 +56,9 @@ def doubt_of_seasons(y: Floats, months: float) -> str | None:
     noise = np.count_nonzero(changes) ** -0.5
     if yearly > max(0.35, 4.5 * noise):
         return "y looks seasonal, which the model would take for volatility. Adjust it first."
-    if yearly < -max(0.15, 2.5 * noise) and nearest > 0.1:
+    # The more of a rate is trend, the less the overlap shows at a year, and the more at a period.
+    is_smooth = yearly < 0 and nearest > max(0.3, 4 * noise)
+    if is_smooth or (yearly < -max(0.15, 2.5 * noise) and nearest > 0.1):
         return (
             "y looks like a year-on-year rate, whose overlapping periods make the bands too "
             "narrow. If it is one, fit the change in log prices over a single period instead."

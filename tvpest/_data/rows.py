@@ -12,6 +12,7 @@ from tvpest._data.cells import Table, check_has_columns, read_table
 from tvpest._data.columns import COLUMN_ROUTE, Roles, label_columns
 from tvpest._data.dates import Precedent, shared_dates, undated_rows
 from tvpest._typing import Bools, Data, Floats
+from tvpest.exceptions import DataWarning
 
 
 class Inputs(NamedTuple):
@@ -104,7 +105,10 @@ def read_new_rows(
         empty = np.full((len(rows.values), len(z_names)), np.nan)
         return rows._replace(values=np.hstack([rows.values, empty]))
     if inputs.y is None:
-        raise ValueError("y is required to move the filter. To forecast, use predict or forecast.")
+        remedy = "To forecast, use predict or forecast."
+        if lone_series:
+            remedy = "A frame is taken for X: pass the series alone, as frame[name]."
+        raise ValueError(f"y is required to move the filter. {remedy}")
     check_instruments(inputs.Z, z_names)
     return _join(inputs, precedent)
 
@@ -230,7 +234,23 @@ def _join(inputs: Inputs, precedent: Precedent | None = None) -> Rows:
     y = tables["y"].values if "y" in tables else None
     if y is not None and y.shape[1] == 1:
         y = y[:, 0]
-    return Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates, kept)
+    rows = Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates, kept)
+    if precedent is None:
+        warn_of_leads(dates, [table.values for table in tables.values()])
+    return rows
+
+
+def warn_of_leads(dates: pd.Index | None, blocks: list[Floats]) -> None:
+    """Shifting rows that run newest first leaves gaps at the newest end, and none at the oldest."""
+    if dates is None or len(dates) < 3 or not dates.is_monotonic_decreasing:
+        return
+    if any((np.isnan(values[0]) & ~np.isnan(values[-1])).any() for values in blocks):
+        warn(
+            "The rows run newest first, and the newest has a missing value. If you took shift() "
+            "or diff() in that order, lags are leads and changes have the wrong sign: parse the "
+            "dates and call sort_index() before either.",
+            DataWarning,
+        )
 
 
 def _shared_rows(

@@ -17,6 +17,7 @@ _MONTH_NUMBERS = {
     for number, name in enumerate(_MONTHS, start=1)
     for spelling in (name, name[:3], name[:4])
 }
+_ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _NAMES = "|".join(_MONTH_NUMBERS)
 _YEAR = r"(?P<year>[12]\d{3})"
 _ANY_YEAR = r"'?(?P<year>[12]\d{3}|\d\d)"
@@ -29,6 +30,7 @@ _SPELLINGS = [
     re.compile(pattern)
     for pattern in (
         rf"{_YEAR}[-:/. ]?q(?P<quarter>[1-4])",
+        rf"{_YEAR}[-:/. ]?q?(?P<quarter>{'|'.join(_ROMAN)})",
         rf"q(?P<quarter>[1-4])[-:/ ]?{_ANY_YEAR}",
         rf"(?P<quarter>[1-4])q[-/ ]?{_ANY_YEAR}",
         rf"{_YEAR}[-/](?P<month>0[1-9]|1[0-2])",
@@ -45,6 +47,7 @@ _SPELLINGS = [
 ]
 #: Years, weeks or runs of digits, which are no more dates than an integer index is.
 _NUMBER_LIKE = re.compile(r"(1[5-9]|2[01])\d\d([-:./w]+\d\d?|\d\d|\d{4})?")
+_BEFORE_JOINING = "If they come from two files, parse each one's dates before you join them."
 
 
 class Readings(NamedTuple):
@@ -75,6 +78,11 @@ def read_text(labels: list, role: str) -> Readings | None:
     return None
 
 
+def all_have_years(labels: list) -> bool:
+    """As dates do in a spelling, or a language, that is not read here."""
+    return all(re.search(r"(?<!\d)(1[6-9]|20)\d\d(?!\d)", str(label)) for label in labels)
+
+
 def looks_like_date(text: str) -> bool:
     return bool(_likely([text.lower()]))
 
@@ -85,7 +93,8 @@ def check_strays(is_date: list[bool], labels: list, role: str) -> None:
     if strays and 2 * len(strays) <= len(labels):
         raise ValueError(
             f"The row labels of {role} are dates, but {labels[strays[0]]!r} (row {strays[0]}) "
-            "is not, or is written differently. Drop or correct that row."
+            "is not, or is written differently. Drop or correct that row"
+            + (f" and {len(strays) - 1} more. {_BEFORE_JOINING}" if len(strays) > 1 else ".")
         )
 
 
@@ -115,7 +124,8 @@ def _likely(texts: list[str]) -> list[re.Pattern]:
 
 def _read_fields(fields: pd.DataFrame, labels: list, role: str) -> Readings:
     def numbers(name: str) -> np.ndarray:
-        return np.array([_MONTH_NUMBERS.get(text) or int(text) for text in fields[name]])
+        words = _MONTH_NUMBERS | _ROMAN
+        return np.array([words.get(text) or int(text) for text in fields[name]])
 
     years = numbers("year")
     has_century = bool(years.min() >= 100)

@@ -138,7 +138,8 @@ class IVScoreFilter(ScoreDrivenRegressor):
         """Pointwise bootstrap bands for the path of `filter`.
 
         Both stages are refitted to each bootstrap sample, and those estimates filter the rows
-        that were seen.
+        that were seen. The bands assume uncorrelated errors, and unlike `conf_int` are too narrow
+        if `autocorrelation_test_` rejects.
 
         Parameters
         ----------
@@ -349,4 +350,6 @@ class IVScoreFilter(ScoreDrivenRegressor):
         tests += [test for test in (self.endogeneity_test_, self.autocorrelation_test_) if test]
         if spec.moving:
             notes.insert(0, "A time-varying coefficient's row shows its long-run mean.")
+        if self.autocorrelation_test_ and self.autocorrelation_test_.pvalue < 0.01:
+            notes.append("The errors are autocorrelated, so confidence_bands will be too narrow.")
         return Report({"Model": model, **facts}, tests, notes)

@@ -53,7 +53,9 @@ class Forecaster:
         history, final = self.history, self.parts.final
         if origin > self.seen and self.is_filter:
             rows = np.arange(self.seen + 1, origin + 1)
-            final.update(None if history.X is None else self._inputs(rows), history.y.iloc[rows])
+            X = None if history.X is None else self._inputs(rows)
+            new = final._read(X, history.y.iloc[rows])
+            final._advance(new, final._place_unseen(new))  # update would warn of each missing y
             self.seen = origin
         if history.X is None:
             return final._expected(n_steps)  # forecast would also work out intervals

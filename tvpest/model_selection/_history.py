@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tvpest._checks import is_integer
+from tvpest._checks import is_integer, warn
 from tvpest._data.calendar import infer_calendar
 from tvpest._data.cells import as_pandas_or_numpy, index_of, read_table
-from tvpest._data.dates import parse_dates, shared_dates, show
-from tvpest._data.rows import filled_rows
+from tvpest._data.dates import Precedent, as_before, shared_dates, show
+from tvpest._data.rows import filled_rows, warn_of_leads
+from tvpest._data.spellings import read_text
 from tvpest._typing import Data, Ints
+from tvpest.exceptions import DataWarning
 
 
 class History(NamedTuple):
     X: Any  #: a frame, an array or None
     y: pd.Series  #: indexed by date, or else by position
     periods: Ints  #: of each row; absent months, quarters and years are counted
+    precedent: Precedent | None = None  #: how to read a `start` that is written as the labels are
 
     @property
     def is_dated(self) -> bool:
@@ -38,7 +41,7 @@ class History(NamedTuple):
             return int(start)
         if not self.is_dated:
             raise ValueError(f"The rows have no dates, so start must be a position; got {start!r}.")
-        begin, end = _span(start, getattr(self.y.index, "tz", None))
+        begin, end = _span(start, getattr(self.y.index, "tz", None), self.precedent)
         index = self.y.index
         is_period = isinstance(index, pd.PeriodIndex)
         begins = index.start_time if is_period else index.tz_localize(None)
@@ -66,7 +69,8 @@ def read_history(X: Data, y: Data) -> History:
         tables = {role: table.select(kept) for role, table in tables.items()}
         X, outcome, n_rows = None if X is None else take(X, kept), tables["y"], int(kept.sum())
     indexes = {role: table.labels for role, table in tables.items() if table.labels is not None}
-    _, dates = shared_dates(indexes, fitting=True)
+    labels, dates = shared_dates(indexes, fitting=True)
+    warn_of_leads(dates, [outcome.values])
 
     periods = np.arange(n_rows) if dates is None else infer_calendar(dates).periods(dates)
     order = np.argsort(periods)
@@ -74,20 +78,33 @@ def read_history(X: Data, y: Data) -> History:
     if X is not None:
         X = take(X, order) if isinstance(X, np.ndarray) else take(X, order).set_axis(index)
     name = outcome.names[0] if outcome.names else None
-    return History(X, pd.Series(outcome.values[order, 0], index, name=name), periods[order])
+    series = pd.Series(outcome.values[order, 0], index, name=name)
+    return History(X, series, periods[order], Precedent(labels, dates))
 
 
 def take(X: Any, rows: slice | np.ndarray) -> Any:
     return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
 
 
-def _span(start: Any, zone: Any) -> tuple[pd.Timestamp, pd.Timestamp]:
+def _read_start(text: str, precedent: Precedent | None) -> pd.Period:
+    readings = None if text.isdigit() else read_text([text], "start")
+    dates = None if readings is None else as_before(readings, precedent).only
+    if isinstance(dates, pd.PeriodIndex):
+        return dates[0]
+    if dates is not None:  # a time of day keeps its precision, which only the text shows
+        return pd.Period(text if ":" in text else show(dates[0]))
+    period = pd.Period(text)
+    if readings is not None:
+        warn(f"start={text!r} is ambiguous, and is read as {period}. Write it so.", DataWarning)
+    return period
+
+
+def _span(start: Any, zone: Any, precedent: Precedent | None) -> tuple[pd.Timestamp, pd.Timestamp]:
     """The first and last instants of a date, on the clock of the data."""
     date = start
     try:
         if isinstance(start, str):
-            parsed = parse_dates(pd.Index([start]), "start") if not start.isdigit() else None
-            date = parsed[0] if isinstance(parsed, pd.PeriodIndex) else pd.Period(start)
+            date = _read_start(start, precedent)
         if isinstance(date, pd.Period):
             return date.start_time, date.end_time
         if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):

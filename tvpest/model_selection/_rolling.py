@@ -67,8 +67,9 @@ def rolling_forecast(
         Forecasts use its realised rows after the origin. None needs a tvpest estimator.
     y : array-like of shape (n_periods,)
     start : date or int
-        Where the first window ends. An integer is a zero-based position in time order. Origins
-        run from there to the last row, or with `X` to the one before.
+        Where the first window ends. An integer is a zero-based position in time order, and a year
+        or a month stands for its last row. Origins run from there to the last row, or with `X` to
+        the one before.
     horizons : list of int, default=(1,)
         Periods ahead.
     target : {"point", "average"}, default="point"

@@ -8,9 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.regressor import FilterRegressor
 from tvpest._base.sequential import Sequential
-from tvpest._checks import check_flag
+from tvpest._checks import check_flag, warn
 from tvpest._typing import Ints
 from tvpest._unwrap import Parts, unwrap
+from tvpest.exceptions import DataWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,8 +44,21 @@ def positions(index: pd.Index, ax: "Axes") -> np.ndarray:
     if not isinstance(index, pd.DatetimeIndex):
         return index.to_numpy()
     index = index.tz_localize(None)
+    if _frequency(ax) is None and _counts_rows(ax):
+        warn(
+            "These axes already show a series against its row numbers, so dates will not line up "
+            "with it. Give that series a DatetimeIndex before you draw it.",
+            DataWarning,
+        )
     # Where pandas drew first, the axis counts periods.
     return index.to_numpy() if _frequency(ax) is None else index.to_period(_frequency(ax)).asi8
+
+
+def _counts_rows(ax: "Axes") -> bool:
+    """Whether these axes or their twin have a line at 0, 1, 2..., as pandas draws text labels."""
+    siblings = ax.get_shared_x_axes().get_siblings(ax)
+    drawn = [np.asarray(line.get_xdata()) for other in siblings for line in other.lines]
+    return any(len(x) > 2 and x.dtype.kind in "iuf" and (x == range(len(x))).all() for x in drawn)
 
 
 def _frequency(ax: "Axes") -> Any:

@@ -39,6 +39,8 @@ def plot_path(
 ) -> "Axes":
     """Draw the path of ``estimator.filter()``.
 
+    After a scaler in a pipeline, the coefficients are those of the scaled columns.
+
     Parameters
     ----------
     estimator : fitted estimator
@@ -122,6 +124,7 @@ def plot_forecast(
     X: Data = None,
     *,
     level: float = 0.95,
+    target: str = "point",
     history: int = 40,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -137,6 +140,8 @@ def plot_forecast(
         The regressors in those periods, if the model has any.
     level : float, default=0.95
         The coverage probability.
+    target : {"point", "average"}, default="point"
+        A model of one series can forecast the mean through each period instead.
     history : int, default=40
         How many rows of the sample to show.
     ax : matplotlib.axes.Axes, optional
@@ -153,7 +158,11 @@ def plot_forecast(
     if steps is None:
         steps = 8 if X is None else len(X)
     check_steps(steps)
-    forecast = model.forecast(steps, None if X is None else parts.transform(X), level=level)
+    options = {} if target == "point" else {"target": target}
+    if options and not isinstance(model, TrendRegressor):
+        raise ValueError(f'{type(model).__name__} forecasts only target="point"; got {target!r}.')
+    X = None if X is None else parts.transform(X)
+    forecast = model.forecast(steps, X, level=level, **options)
     if sample.is_dated:
         forecast = forecast.sort_index()
 
@@ -161,7 +170,8 @@ def plot_forecast(
     future = positions(forecast.index if sample.is_dated else sample.following(steps), ax)
     order, times = timeline(model, ax)
     ax.plot(times[-history:], sample.column("y")[order][-history:], color="0.25", label="Observed")
-    (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label="Forecast")
+    label = "Forecast of the mean so far" if options else "Forecast"
+    (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label=label)
     bounds = (future, forecast["lower"].to_numpy(), forecast["upper"].to_numpy())
     color, legend = line.get_color(), f"{100 * level:g}% interval"
     if steps == 1:  # an area would have no width

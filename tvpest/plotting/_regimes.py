@@ -68,7 +68,7 @@ def plot_regimes(
         first, stop = positions(span, ax)
         if first <= times[-1] and stop > times[0]:
             ends = max(first, times[0]), min(stop, times[-1] + (times[-1] - times[-2]))
-            ax.axvspan(*ends, color="0.85", linewidth=0, zorder=0, label=legend)
+            ax.axvspan(*ends, color="0.5", alpha=0.3, linewidth=0, zorder=0, label=legend)
             legend = None
     ax.set(ylim=(-0.02, 1.02), ylabel=f"{'Smoothed' if smoothed else 'Filtered'} probability")
     finish(ax, model._sample.is_dated)

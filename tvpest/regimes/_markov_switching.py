@@ -67,6 +67,8 @@ class MarkovSwitchingRegression(SwitchingFit):
         "auto" is maximum likelihood, unless `n_breaks`, "dpm" or a `prior` needs the sampler.
     n_init : int or "auto", default="auto"
         Starts for maximum likelihood. "auto" is 12 for two regimes, and more for larger models.
+    optimum : int, default=0
+        Which peak to report, by its row in the default fit's `optima_`. 1 is the nearest rival.
     max_iter : int, default=200
         The most quasi-Newton iterations from each start.
     warm_start : bool, default=False
@@ -146,6 +148,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         distribution: str = "normal",
         method: str = "auto",
         n_init: int | str = "auto",
+        optimum: int = 0,
         max_iter: int = 200,
         warm_start: bool = False,
         prior: Mapping[str, Any] | None = None,
@@ -166,6 +169,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         self.distribution = distribution
         self.method = method
         self.n_init = n_init
+        self.optimum = optimum
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.prior = prior
@@ -339,6 +343,9 @@ class MarkovSwitchingRegression(SwitchingFit):
         Settings.check_keys(self.prior, KEYS)
         if self.method == "ml" and (reason := self._needs_sampler()):
             raise ValueError(f"{reason} needs the sampler: use method='mcmc' or 'auto'.")
+        check_integer("optimum", self.optimum, 0)
+        if self.optimum and (self.method == "mcmc" or self._needs_sampler()):
+            raise ValueError("optimum picks a peak of the likelihood, and the sampler has none.")
         if self.n_breaks and not self.fit_intercept:
             raise ValueError("Breaks move the intercept, so n_breaks needs fit_intercept=True.")
         if self.switching_ar and not self.ar_order:

@@ -41,6 +41,7 @@ class SwitchingFit(SampledRegressor):
     """Either method sets `_draws`, from which everything else follows."""
 
     prior: Mapping[str, Any] | None
+    optimum: int
     method_: str
     _spec = stored(Specification)
     _search = stored(Search)
@@ -55,10 +56,14 @@ class SwitchingFit(SampledRegressor):
         likelihood, names = Likelihood(design, self._spec), self._roles.coef_names
         self._check_sample(design, likelihood.size, likelihood.pooled.is_exact)
         peaks: list[Peak] = []
+        if self.optimum:  # a row of optima_ needs the whole search
+            previous = None
         if previous is not None and previous.method_ == "ml" and previous._spec == self._spec:
             peaks = resume_search(likelihood, previous._draws, self._search)
         peaks = peaks or find_peaks(likelihood, self._search, self.n_jobs)
-        best = peaks[0]
+        if self.optimum >= len(peaks):
+            raise ValueError(f"optimum is {self.optimum}, but there are {len(peaks)} peak(s).")
+        peaks.insert(0, best := peaks.pop(self.optimum))
         table, cov, at_edge, flat = estimates_at(likelihood, best.point, names)
         self._set_estimates(table.names, table.values, cov)
         self._set_likelihood(likelihood.in_user_units(best.log_likelihood), likelihood.size)
@@ -212,7 +217,9 @@ class SwitchingFit(SampledRegressor):
             if len(sound) > 1 and (gap := sound.iloc[0] - sound.iloc[1]) < _RIVAL:
                 notes.append(
                     f"A rival peak is only {gap:.2f} lower in log likelihood. The standard errors "
-                    "do not allow for it: compare the two in optima_."
+                    "do not allow for it: compare the two in optima_, and fit it with optimum=1."
+                    if gap >= 0
+                    else f"This is not the highest peak: another is {-gap:.2f} higher."
                 )
         if spec.n_regimes > 1 and (self.expected_durations_ < 2).any():
             notes.append(
