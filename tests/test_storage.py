@@ -10,6 +10,7 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
@@ -21,6 +22,10 @@ from tvpest._storage import FORMAT_VERSION
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pickle"))
 X_ALL, Y_ALL = drifting(90)
+reads_the_files = pytest.mark.skipif(
+    int(np.__version__.partition(".")[0]) < 2 or int(pd.__version__.partition(".")[0]) < 3,
+    reason="the files were written with NumPy 2 and pandas 3, and older versions cannot read them",
+)
 REOPEN = """
 import pickle, sys, joblib
 from pathlib import Path
@@ -111,11 +116,13 @@ def unstored():
     return [cls for cls in PUBLIC if cls not in kept]
 
 
+@reads_the_files
 def test_every_estimator_is_stored():
     assert not unstored()
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+@reads_the_files
 def test_stored_estimators_open_whole(file):
     for model, expected in pickle.loads(file.read_bytes()):
         found = results(model)
@@ -129,6 +136,7 @@ def test_stored_estimators_open_whole(file):
 
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+@reads_the_files
 def test_a_new_fit_keeps_the_names_of_a_stored_one(file):
     def names(model):
         attributes = {name for name in vars(model) if name.endswith("_")}

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -315,3 +316,10 @@ class FilterRegressor(RegressorMixin, Filtering):
             if outcomes
             else pd.Series(values, index, name=name)
         )
+
+
+class ExogenousRegressor(FilterRegressor):
+    """It asks for no Z. scikit-learn 1.6 fails if two of a class's bases say so."""
+
+    __metadata_request__fit: ClassVar[dict] = {"Z": UNUSED}
+    __metadata_request__score: ClassVar[dict] = {"Z": UNUSED}

@@ -1,13 +1,12 @@
 """What regressions share that are fitted by Markov chain Monte Carlo."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.metadata_routing import UNUSED
 
-from tvpest._base.regressor import FilterRegressor
+from tvpest._base.regressor import ExogenousRegressor
 from tvpest._checks import check_flag, check_integer, check_size, quote
 from tvpest._inference.diagnostics import effective_size, r_hat
 from tvpest._parallel import BATCH, make_generator, run_chains, spawn_seeds
@@ -22,7 +21,7 @@ _Result = TypeVar("_Result")
 Sweeper = Callable[[Floats], Any]
 
 
-class SampledRegressor(FilterRegressor):
+class SampledRegressor(ExogenousRegressor):
     """Its estimates are posterior means, and its filter averages over some of the draws."""
 
     n_draws: int
@@ -31,9 +30,6 @@ class SampledRegressor(FilterRegressor):
     random_state: Seed
     n_jobs: int | None
     verbose: bool
-
-    __metadata_request__fit: ClassVar[dict] = {"Z": UNUSED}
-    __metadata_request__score: ClassVar[dict] = {"Z": UNUSED}
 
     def _check_params(self) -> None:
         check_integer("n_draws", self.n_draws, 4)

@@ -2,15 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.filtering import FilterPass
-from tvpest._base.regressor import FilterRegressor
+from tvpest._base.regressor import ExogenousRegressor
 from tvpest._base.sequential import bands_frame, forecast_frame
 from tvpest._checks import check_choice, check_flag, check_level
 from tvpest._data.design import Design
@@ -20,13 +19,10 @@ from tvpest._typing import Data, Floats, State
 from tvpest.exceptions import DataWarning
 
 
-class TrendRegressor(FilterRegressor):
+class TrendRegressor(ExogenousRegressor):
     """It has no regressors, so `intercept_` is the forecast for the next period."""
 
     _ignores_X = True
-
-    __metadata_request__fit: ClassVar[dict] = {"Z": UNUSED}
-    __metadata_request__score: ClassVar[dict] = {"Z": UNUSED}
 
     @abstractmethod
     def _forecast_bounds(

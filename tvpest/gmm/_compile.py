@@ -91,7 +91,7 @@ def _compile(moments: Any) -> RowFunction:
         for i in range(len(out)):
             out[i] = np.nan
         try:  # an exception cannot leave a compiled argument
-            for i, value in enumerate(inner(theta, row[None]).flat):
+            for i, value in enumerate(inner(theta, row[None, :]).flat):
                 out[min(i, len(out) - 1)] = value
         except Exception:
             pass
