@@ -25,7 +25,7 @@ def fit(index):
         (QUARTERS.strftime("%qQ%Y"), pd.Period("1974Q1")),
         (QUARTERS.strftime("%Y:%q"), pd.Period("1974Q1")),
         (
-            [f"{q.year}:{['I', 'II', 'III', 'IV'][q.quarter - 1]}" for q in QUARTERS],
+            QUARTERS.map(lambda q: f"{q.year}:{['I', 'II', 'III', 'IV'][q.quarter - 1]}"),
             pd.Period("1974Q1"),
         ),
         (QUARTERS.to_timestamp().strftime("%d/%m/%Y"), pd.Timestamp("1974-01-01")),

@@ -80,6 +80,11 @@ def read_new_rows(
     """
     lone_series = roles.n_features == 0 or (ignores_X and outcomes)
     inputs = _read_inputs(X, y, Z, lone_series=lone_series, several=bool(roles.outcomes))
+    if outcomes and lone_series and inputs.y is None and inputs.X is not None:
+        raise ValueError(
+            "y is required to move the filter. A frame is taken for X: pass the series alone, as "
+            "frame[name]."
+        )
     if roles.outcomes and inputs.y is not None:
         _check_outcomes(inputs.y, roles.outcomes)
     if ignores_X and inputs.X is not None and not roles.n_features:
@@ -105,10 +110,7 @@ def read_new_rows(
         empty = np.full((len(rows.values), len(z_names)), np.nan)
         return rows._replace(values=np.hstack([rows.values, empty]))
     if inputs.y is None:
-        remedy = "To forecast, use predict or forecast."
-        if lone_series:
-            remedy = "A frame is taken for X: pass the series alone, as frame[name]."
-        raise ValueError(f"y is required to move the filter. {remedy}")
+        raise ValueError("y is required to move the filter. To forecast, use predict or forecast.")
     check_instruments(inputs.Z, z_names)
     return _join(inputs, precedent)
 
