@@ -153,6 +153,7 @@ def test_the_rule_for_signs_and_scale(model):
     assert_close(margin, stats.norm.ppf(0.975) * np.sqrt(variance))
 
 
+@pytest.mark.filterwarnings("ignore:The rows run newest first")
 def test_units_and_order_do_not_matter(model):
     factors = np.geomspace(1e-6, 1e6, 12)
     other = DynamicFactor(2, ar_order=2, tol=1e-12).fit((X * factors).iloc[::-1, ::-1])
