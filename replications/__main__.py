@@ -1,7 +1,9 @@
 """Rebuild the papers' tables and figures. docs/replications.md discusses the results."""
 
 import argparse
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -25,6 +27,7 @@ from tvpest.exceptions import TvpestWarning
 STUDIES: dict[str, Callable[[Run], Results]] = {
     "blasques_simulation": blasques.simulation,
     "blasques_robustness": blasques.robustness,
+    "blasques_consumption": blasques.consumption,
     "blasques_fish": blasques.fish,
     "creal_simulation": creal.simulation,
     "creal_us": creal.us_data,
@@ -36,6 +39,7 @@ STUDIES: dict[str, Callable[[Run], Results]] = {
     "hwu2_contest": hwu_contest.contest,
     "hwu2_peaks": hwu_contest.peaks,
     "hwu2_hindsight": hwu_contest.hindsight,
+    "hwu2_later": hwu_contest.later,
     "hwu3_simulation": hwu_control_function.simulation,
     "hwu3_power": hwu_control_function.power,
     "hwu3_elasticity": hwu_control_function.elasticity,
@@ -46,7 +50,8 @@ STUDIES: dict[str, Callable[[Run], Results]] = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status, which is 1 if a study failed."""
     parser = _parser()
     arguments = parser.parse_args(argv)
     for start in arguments.names:
@@ -67,12 +72,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     else:
         # Quick results have a folder of their own, so that they never reach the page.
         folder = arguments.output / "quick" if arguments.quick else arguments.output
-        run_studies(names, Run(arguments.quick, arguments.jobs), folder)
+        return 0 if run_studies(names, Run(arguments.quick, arguments.jobs), folder) else 1
+    return 0
 
 
-def run_studies(names: list[str], run: Run, folder: Path) -> None:
+def run_studies(names: list[str], run: Run, folder: Path) -> bool:
+    """Whether no study failed. One that does leaves the others to run."""
     folder.mkdir(parents=True, exist_ok=True)
-    skipped = []
+    skipped, failed = [], []
     for name in names:
         print(f"## {name}: {STUDIES[name].__doc__}\n", flush=True)
         began = time.perf_counter()
@@ -83,12 +90,19 @@ def run_studies(names: list[str], run: Run, folder: Path) -> None:
                     print(result.save(folder, f"{name}-{result.name}"), flush=True)
         except MissingDataError as error:
             skipped.append(name)
-            print(f"Skipped: {error}\n")
+            print(f"Skipped: {error}\n", flush=True)
+        except Exception:
+            failed.append(name)
+            traceback.print_exc()
         else:
-            print(f"{name} took {time.perf_counter() - began:.0f} s.\n")
-    print(f"Ran {len(names) - len(skipped)} of {len(names)} studies. Results are in {folder}.")
+            print(f"{name} took {time.perf_counter() - began:.0f} s.\n", flush=True)
+    finished = len(names) - len(skipped) - len(failed)
+    print(f"Finished {finished} of {len(names)} studies. Results are in {folder}.")
     if skipped:
         print(f"Skipped for lack of data: {', '.join(skipped)}")
+    if failed:
+        print(f"Failed: {', '.join(failed)}")
+    return not failed
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -104,4 +118,4 @@ def _parser() -> argparse.ArgumentParser:
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,16 +1,19 @@
 """Blasques and Stegehuis (2024): the score filter with and without an instrument."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import DateFormatter, YearLocator
 
-from replications.data import read_reference
+from replications.data import read_dated, read_reference
 from replications.montecarlo import Run, mean, means, sd
 from replications.results import Chart, Results, Table, panels
 from tvpest import IVScoreFilter, LinearIV
 from tvpest.datasets import make_iv_score
 
-ROLES = {"endog": ["x"], "instruments": ["z"]}
+ROLES: dict[str, Any] = {"endog": ["x"], "instruments": ["z"]}
 DESIGNS = {
     2: "a break",
     3: "a random walk",
@@ -62,15 +65,48 @@ def robustness(run: Run) -> Results:
     yield Chart("paths", figure)
 
 
+def consumption(run: Run) -> Results:
+    """Figures 3 and 4: consumption's response to income, with lags for the paper's instrument"""
+    levels = read_dated("us_consumption_income_quarterly_v2016.csv")
+    growth = (400 * np.log(levels).diff()).set_axis(["y", "x"], axis=1)
+    lags = pd.concat([growth.shift(lag).add_suffix(f"_lag{lag}") for lag in (2, 3, 4)], axis=1)
+    data = growth.assign(y_lag1=growth["y"].shift()).join(lags)["1978":"2010Q4"]
+    X, y = data.drop(columns="y"), data["y"]
+    roles: dict[str, Any] = ROLES | {"instruments": list(lags)}
+    fits = {
+        "OLS": LinearIV().fit(X[["x", "y_lag1"]], y),
+        "IV": LinearIV(**roles).fit(X, y),
+        "Score": IVScoreFilter(time_varying=["x"]).fit(X[["x", "y_lag1"]], y),
+        "IV-score": IVScoreFilter(**roles).fit(X, y),
+    }
+    paths = _slopes(fits, y.index)
+    rows = {f"{name}: mean response": path.mean() for name, path in paths.items()}
+    rows |= {f"{name}: gain": fits[name].params_["gain[x]"] for name in ("Score", "IV-score")}
+    rows["IV-score: τ"] = fits["IV-score"].params_["control[x]"]
+    rows["IV: p-value for exogeneity"] = fits["IV"].endogeneity_test_.pvalue
+    rows["IV: first-stage F"] = fits["IV"].first_stage_tests_["x"].statistic
+    caption = "Figure 3, with growth rates lagged two to four quarters as the instruments."
+    yield Table("response", caption, {name: {"": value} for name, value in rows.items()})
+
+    band = _band(fits["IV-score"], run).to_timestamp()
+    figure, axes = panels(1, 2, 3.2, width_ratios=[2, 1], sharey=True)
+    for ax, (title, first) in zip(axes, [("Figure 3", "1978"), ("Figure 4", "2007")], strict=True):
+        shown = band[first:]
+        ax.fill_between(shown.index, shown["lower"], shown["upper"], color="0.88", label="90% band")
+        _draw_paths(ax, None, paths.to_timestamp()[first:], f"{title}, with weak instruments")
+        ax.set_xlabel("")
+    axes[1].xaxis.set_major_locator(YearLocator())
+    axes[1].xaxis.set_major_formatter(DateFormatter("%Y"))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    yield Chart("paths", figure)
+
+
 def fish(run: Run) -> Results:
     """Figure 5: the price elasticity of demand at the Fulton fish market"""
     data = read_reference("fulton_fish_daily.csv").rename(columns={"log_price": "x", "stormy": "z"})
     fits = _fit_all(data[["x", "z"]], data["log_quantity"], intercept=True)
-    paths = _slopes(fits, len(data))
-    n_boot = run.size(500, 20)
-    band = fits["IV-score"].confidence_bands(0.9, n_boot, tracking_error=False, n_jobs=run.jobs)[
-        "x"
-    ]
+    paths = _slopes(fits, data.index)
+    band = _band(fits["IV-score"], run)
     figure, ax = panels(1, 1, 3.2)
     ax.fill_between(band.index, band["lower"], band["upper"], color="0.88", label="90% band")
     _draw_paths(ax, None, paths, "Figure 5: the price elasticity of demand for whiting")
@@ -104,12 +140,18 @@ def _fit_all(X: pd.DataFrame, y: pd.Series, intercept: bool = False) -> dict:
     }
 
 
-def _slopes(fits: dict, n_periods: int) -> pd.DataFrame:
+def _slopes(fits: dict, index: pd.Index) -> pd.DataFrame:
     slopes = {
         name: fit.params_["x"] if isinstance(fit, LinearIV) else fit.filter()["x"]
         for name, fit in fits.items()
     }
-    return pd.DataFrame(slopes, range(n_periods))
+    return pd.DataFrame(slopes, index)
+
+
+def _band(model: IVScoreFilter, run: Run) -> pd.DataFrame:
+    """The paper's band, which allows only for error in the parameters."""
+    bands = model.confidence_bands(0.9, run.size(500, 20), tracking_error=False, n_jobs=run.jobs)
+    return bands["x"]
 
 
 def _estimates(seed: int, each: int) -> dict[str, float]:
@@ -117,7 +159,8 @@ def _estimates(seed: int, each: int) -> dict[str, float]:
     truth = _true_path(1, seed // each)
     X, y = _sample(seed, 1, truth)
     fits = _fit_all(X, y)
-    errors, row = _slopes(fits, len(y)).sub(truth, axis=0), {}
+    errors = _slopes(fits, y.index).sub(truth, axis=0)
+    row: dict[str, float] = {}
     for name, fit in fits.items():
         params = fit.params_
         if isinstance(fit, LinearIV):
@@ -143,7 +186,7 @@ def _estimates(seed: int, each: int) -> dict[str, float]:
 
 def _paths(seed: int, design: int) -> pd.DataFrame:
     X, y = _sample(seed, design, _true_path(design, 0))
-    return _slopes(_fit_all(X, y), len(y))
+    return _slopes(_fit_all(X, y), y.index)
 
 
 def _median(paths: list[pd.DataFrame]) -> pd.DataFrame:

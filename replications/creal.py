@@ -1,6 +1,7 @@
 """Creal, Koopman, Lucas and Zamojski (2018): the generalised autoregressive method of moments."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,8 +60,9 @@ def simulation(run: Run) -> Results:
 def us_data(run: Run) -> Results:
     """Section 4.3 and Figure 2: US risk aversion, from the bill and six portfolios"""
     X = read_dated("ccapm_quarterly.csv").drop(columns="inflation")[:"2015Q4"]
-    moments, papers = EulerEquation(), {"weight_matrix": np.eye(7), "ewma_lambda": DECAY}
-    constant = {"Robust weights": GMM(moments), "HAC weights": GMM(moments, cov="hac")}
+    moments = EulerEquation()
+    papers: dict[str, Any] = {"weight_matrix": np.eye(7), "ewma_lambda": DECAY}
+    constant = {"Robust": GMM(moments), "HAC with 7 lags": GMM(moments, cov="hac", hac_lags=7)}
     rows: dict[str, dict[str, float]] = {}
     for column, model in constant.items():
         for name, value in _with_errors(model.fit(X)).items():

@@ -8,7 +8,7 @@ import pandas as pd
 
 
 class MissingDataError(Exception):
-    """A reference file is absent, or lacks a column."""
+    """A reference file is absent, so that its studies are skipped."""
 
 
 class Source(NamedTuple):
@@ -26,6 +26,14 @@ FILES = {
         "Graddy (1995)",
         "`Fulton` in the R package ForwardSearch",
     ),
+    "us_consumption_income_quarterly_v2016.csv": Source(
+        "quarter real_cons_per_capita real_dpi_per_capita",
+        "Real nondurables and services, each deflated by its own price, and real disposable "
+        "income, both per head and from 1976 or earlier",
+        f"{_BEA} (November 2016)",
+        "PCND, PCESV, DNDGRD3Q086SBEA, DSERRD3Q086SBEA, B230RC0Q173SBEA and A229RX0Q048SBEA on "
+        "ALFRED, FRED's archive of vintages",
+    ),
     "ccapm_quarterly.csv": Source(
         "quarter cons_growth inflation tbill small_low small_mid small_high big_low big_mid "
         "big_high",
@@ -40,7 +48,7 @@ FILES = {
         "month growth usrec",
         "100 × the change in log industrial production, 1947-01 to 2017-01, and 1 in a recession",
         "Federal Reserve Board (February 2017, and November 2015 before 1959); NBER",
-        "INDPRO on ALFRED, FRED's archive of vintages; USREC on FRED",
+        "INDPRO on ALFRED; USREC on FRED",
     ),
     "us_core_pce_quarterly_v2016.csv": Source(
         "quarter inflation",
@@ -105,17 +113,14 @@ def read_reference(name: str, **options: Any) -> pd.DataFrame:
     """One of `FILES`, from the folder that TVPEST_DATA names. Options go to ``read_csv``."""
     source, folder = FILES[name], os.environ.get("TVPEST_DATA")
     path = Path(folder or "") / name
+    advice = f'Its source is {source.where}. "The data" in docs/replications.md describes it.'
     if not folder:
-        problem = f"TVPEST_DATA does not name a folder with {name}"
-    elif not path.is_file():
-        problem = f"{name} is not in {folder}"
-    elif absent := set(source.columns.split()) - set(pd.read_csv(path, nrows=0)):
-        problem = f"{path} has no column {', '.join(sorted(absent))}"
-    else:
-        return pd.read_csv(path, **options)
-    raise MissingDataError(
-        f'{problem}. Get it from {source.where}. "The data" in docs/replications.md describes it.'
-    )
+        raise MissingDataError(f"TVPEST_DATA does not name a folder with {name}. {advice}")
+    if not path.is_file():
+        raise MissingDataError(f"{name} is not in {folder}. {advice}")
+    if absent := set(source.columns.split()) - set(pd.read_csv(path, nrows=0)):
+        raise ValueError(f"{path} has no column {', '.join(sorted(absent))}. {advice}")
+    return pd.read_csv(path, **options)
 
 
 def read_dated(name: str, frequency: str = "Q") -> pd.DataFrame:

@@ -15,29 +15,15 @@ from tvpest.model_selection import diebold_mariano, forecast_errors, rolling_for
 
 HORIZONS, START = [4, 8, 12], "1989Q4"
 #: For models with nothing to re-estimate: one fit, and then updates.
-ONCE = {"refit_every": 1000}
+ONCE: dict[str, Any] = {"refit_every": 1000}
 #: The rows of UCInflation.optima_ that could be reported.
 SOUND = "(converged and not collapsed) or index == 0"
-
-
-def roll(estimator: Any, y: pd.Series, **options: Any) -> pd.DataFrame:
-    options = {"horizons": HORIZONS} | options
-    return rolling_forecast(estimator, None, y, start=START, target="average", **options)
-
-
-def contestants(y: pd.Series, run: Run) -> dict[str, pd.DataFrame]:
-    """Each model's forecasts from every origin."""
-    averages = [roll(AtkesonOhanian(window=h), y, horizons=[h], **ONCE) for h in HORIZONS]
-    results = {"AO": pd.concat(averages), "UCSV": _ucsv(0, y)}
-    for model in (1, 2, 3, 4):
-        results[f"Model {model}"] = roll(UCInflation(model=model), y, **_refits(run))
-    return results
 
 
 def contest(run: Run) -> Results:
     """Tables 2.2 and 2.3: the inflation forecasting contest"""
     y, n_seeds = core_inflation(2016), run.size(10, 2)
-    results, seeds = contestants(y, run), run.repeat(_ucsv, n_seeds, y)
+    results, seeds = _contestants(y, run), run.repeat(_ucsv, n_seeds, y)
 
     def over_seeds(name: str, measure: Callable[..., dict], *args: object) -> dict[str, Any]:
         """Only UCSV's forecasts depend on a seed."""
@@ -61,7 +47,7 @@ def peaks(run: Run) -> Results:
     y = core_inflation(2016)
     origins = y[START:].index[:: run.size(1, 60)]
     each = pd.concat(run.repeat(_forecast_from_each_peak, len(origins), y, origins))
-    warmed = roll(UCInflation(), y, warm_start=True, refit_every=run.size(1, 60))
+    warmed = _roll(UCInflation(), y, warm_start=True, refit_every=run.size(1, 60))
     each = each.merge(warmed.drop(columns="forecast"), on=["origin", "horizon"])
     each["miss"] = (each["forecast"] - each["actual"]).abs()
     groups = each.dropna().groupby(["origin", "horizon"])
@@ -93,7 +79,7 @@ def hindsight(run: Run) -> Results:
     y, results = core_inflation(2016), {}
     for model in (2, 3, 4):
         held = UCInflation(model=model, fixed_params=make_uc_inflation(model).params, n_init=1)
-        forecasts = roll(held, y, **ONCE)
+        forecasts = _roll(held, y, **ONCE)
         results[f"Model {model} held at the published parameters"] = forecasts
 
     # The dissertation's formula keeps the level shift and the persistence where they are.
@@ -108,14 +94,14 @@ def hindsight(run: Run) -> Results:
         results[name] = forecasts.assign(forecast=now["trend"] + now["shift"] + decay * now["gap"])
 
     default, published = UCInflation().fit(y).optima_.iloc[0], make_uc_inflation().params
-    results["Model 4 held at the whole sample's default"] = roll(
+    results["Model 4 held at the whole sample's default"] = _roll(
         UCInflation(fixed_params=default, n_init=1), y, **ONCE
     )
-    results["Each origin started from the published parameters"] = roll(
+    results["Each origin started from the published parameters"] = _roll(
         UCInflation(start_params=published), y, **_refits(run)
     )
     following, step = UCInflation(start_params=published, optimum="highest"), run.size(1, 60)
-    results["Warm starts, the first from the published parameters"] = roll(
+    results["Warm starts, the first from the published parameters"] = _roll(
         following, y, warm_start=True, refit_every=step
     )
     for origin in y[START:].index[::step]:
@@ -128,12 +114,44 @@ def hindsight(run: Run) -> Results:
     yield Table("errors", caption, {name: _rmse(rows) for name, rows in results.items()})
 
 
+def later(run: Run) -> Results:
+    """The same contest with ten more years of data, which the dissertation does not have"""
+    results = _contestants(core_inflation(2026), run)
+    rows = {
+        name: _rmse(each)
+        | {f"From 2016: {h}": value for h, value in _rmse(each[each["origin"] >= "2016Q1"]).items()}
+        for name, each in results.items()
+    }
+    caption = "Root mean squared errors to 2026Q1, from all origins and from those since 2016."
+    yield Table("errors", f"{caption} UCSV has one seed.", rows)
+    pairs = [(name, "AO") for name in results if name != "AO"]
+    rows = {
+        f"{name} against {rival}": _compare(results[rival], results[name], "statistic")
+        for name, rival in [*pairs, ("Model 4", "UCSV"), ("Model 4", "Model 1")]
+    }
+    yield Table("statistic", "Diebold-Mariano statistics over all those origins.", rows, 2)
+
+
+def _roll(estimator: Any, y: pd.Series, **options: Any) -> pd.DataFrame:
+    options = {"horizons": HORIZONS} | options
+    return rolling_forecast(estimator, None, y, start=START, target="average", **options)
+
+
+def _contestants(y: pd.Series, run: Run) -> dict[str, pd.DataFrame]:
+    """Each model's forecasts from every origin."""
+    averages = [_roll(AtkesonOhanian(window=h), y, horizons=[h], **ONCE) for h in HORIZONS]
+    results = {"AO": pd.concat(averages), "UCSV": _ucsv(0, y)}
+    for model in (1, 2, 3, 4):
+        results[f"Model {model}"] = _roll(UCInflation(model=model), y, **_refits(run))
+    return results
+
+
 def _refits(run: Run) -> dict[str, int]:
     return {"refit_every": run.size(1, 60), "n_jobs": run.jobs}
 
 
 def _ucsv(seed: int, y: pd.Series) -> pd.DataFrame:
-    return roll(UCSV(random_state=seed), y, **ONCE)
+    return _roll(UCSV(random_state=seed), y, **ONCE)
 
 
 def _rmse(forecasts: pd.DataFrame) -> dict[str, float]:
@@ -158,4 +176,4 @@ def _forecast_from_each_peak(which: int, y: pd.Series, origins: pd.Index) -> pd.
 
 def _follow(which: int, starts: pd.DataFrame, y: pd.Series, run: Run) -> dict[str, float]:
     model = UCInflation(start_params=starts.iloc[which], optimum="highest")
-    return _rmse(roll(model, y, warm_start=True, refit_every=run.size(1, 60)))
+    return _rmse(_roll(model, y, warm_start=True, refit_every=run.size(1, 60)))

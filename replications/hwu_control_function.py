@@ -1,5 +1,7 @@
 """Hwu (2018), chapter 3: identification from a regressor's changing volatility."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,7 +12,7 @@ from tvpest import ControlFunctionIV, LinearIV
 from tvpest.datasets import make_control_function
 from tvpest.plotting import plot_volatility
 
-ROLES = {"endog": ["x"], "instruments": ["z"]}
+ROLES: dict[str, Any] = {"endog": ["x"], "instruments": ["z"]}
 #: Table 3.1: the design, and its arguments.
 PANELS = [
     (1, {"slope": 1, "control": 0.9}),
@@ -90,7 +92,7 @@ def elasticity(run: Run) -> Results:
     yield Chart("volatility", figure)
 
 
-def _estimates(seed: int, design: int, truth: dict[str, float]) -> np.ndarray:
+def _estimates(seed: int, design: int, truth: dict[str, Any]) -> np.ndarray:
     data = make_control_function(design, **truth, random_state=seed)
     model = ControlFunctionIV(**ROLES, case=design).fit(data.X, data.y)
     return np.array([model.params_[1:], model.std_errors_[1:]])

@@ -93,7 +93,7 @@ def _search(run: Run) -> dict[str, Any]:
     return {"n_init": 2 if run.quick else None, "n_jobs": run.jobs}
 
 
-def _by_name(columns: dict[str, pd.Series], order: pd.Index) -> dict[str, dict[str, float]]:
+def _by_name(columns: dict[str, pd.Series], order: pd.Index) -> dict[str, dict[str, Any]]:
     return {
         f"`{name}`": {column: values[name] for column, values in columns.items() if name in values}
         for name in order

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from sklearn.metrics import roc_auc_score
 
 from replications.data import read_dated
-from replications.montecarlo import Run, mean, means, rmse
+from replications.montecarlo import Estimate, Run, mean, means, rmse
 from replications.results import Chart, Results, Table, panels
 from tvpest import MarkovSwitchingRegression
 from tvpest.datasets import make_markov_switching
@@ -59,7 +59,9 @@ class Posterior(NamedTuple):
 
 def simulation(run: Run) -> Results:
     """Table 1.1 and Figure 1.1: normal maximum likelihood under four kinds of error"""
-    count, averages, errors = run.size(1000, 3), {}, {}
+    count = run.size(1000, 3)
+    averages: dict[str, dict[str, Estimate]] = {}
+    errors: dict[str, dict[str, Estimate]] = {}
     for n_periods in (500, 5000):
         for case in CASES:
             draws = run.replicate(_estimates, count, case, n_periods)
@@ -82,7 +84,7 @@ def simulation(run: Run) -> Results:
 def production(run: Run) -> Results:
     """Tables 1.2 to 1.4 and Figures 1.2 to 1.6: recessions in US industrial production"""
     data, count = read_dated("us_indpro_monthly_v2017.csv", "M").dropna(), run.size(8, 2)
-    fits = {name: run.repeat(_sample, count, data, e, PRIOR, run) for name, e in ERRORS.items()}
+    fits = _runs(data, PRIOR, count, run)
     summaries: dict[str, tuple[str, Callable[[pd.Series], float]]] = {
         "mean": ("posterior means", pd.Series.mean),
         "sd": ("posterior standard deviations", pd.Series.std),
@@ -97,10 +99,10 @@ def production(run: Run) -> Results:
     yield Table("fit", "Tables 1.2 to 1.4 and Figure 1.3: the fit.", _scores(fits))
 
     fewer = run.size(4, 2)
-    loose = {name: run.repeat(_sample, fewer, data, e, DIFFUSE, run) for name, e in ERRORS.items()}
-    yield Table(
-        "diffuse", f"Figure 1.6: under the diffuse priors, in {fewer} runs.", _scores(loose)
-    )
+    loose = _runs(data, DIFFUSE, fewer, run)
+    yield Table("diffuse", f"Figure 1.6: the diffuse priors, in {fewer} runs.", _scores(loose))
+    ours = _runs(data, None, fewer, run)
+    yield Table("default", f"Our default priors, in {fewer} runs.", _scores(ours))
 
     recessions = data["usrec"].to_timestamp()
     for stem, number, group in [("recessions", 3, fits), ("diffuse_recessions", 6, loose)]:
@@ -110,15 +112,17 @@ def production(run: Run) -> Results:
         figure.suptitle(f"Figure 1.{number}: the probability of a recession; the NBER's are shaded")
         yield Chart(stem, figure)
     path = _mean_path(fits["Mixture"])
-    figure, axes = panels(3, 1, 1.8, sharex=True)
+    figure, axes = panels(4, 1, 1.6, sharex=True)
     lines = {
-        "Figure 1.2: growth": data["growth"].to_timestamp(),
+        "Figure 1.2: log production, from its start": data["growth"].cumsum().to_timestamp(),
+        "Figure 1.2: its monthly growth": data["growth"].to_timestamp(),
         "Figure 1.4: its volatility": path["sigma"],
         "Figure 1.5: its long-run mean": path["long_run_mean"],
     }
     for ax, (title, line) in zip(axes, lines.items(), strict=True):
         ax.plot(line, linewidth=1)
-        ax.set(title=title, ylabel="Per cent a month")
+        ax.set_title(title, size="medium")
+    figure.supylabel("Per cent", size="medium")
     yield Chart("paths", figure)
 
 
@@ -134,7 +138,13 @@ def _estimates(seed: int, case: int, n_periods: int) -> pd.Series:
     return MarkovSwitchingRegression().fit(y).params_
 
 
-def _sample(seed: int, data: pd.DataFrame, errors: str, prior: dict, run: Run) -> Posterior:
+def _runs(
+    data: pd.DataFrame, prior: dict | None, count: int, run: Run
+) -> dict[str, list[Posterior]]:
+    return {name: run.repeat(_sample, count, data, e, prior, run) for name, e in ERRORS.items()}
+
+
+def _sample(seed: int, data: pd.DataFrame, errors: str, prior: dict | None, run: Run) -> Posterior:
     model = MarkovSwitchingRegression(
         ar_order=1, volatility=3, n_breaks=2, distribution=errors, prior=prior, random_state=seed
     )

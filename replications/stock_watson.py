@@ -47,7 +47,7 @@ def great_moderation(run: Run) -> Results:
         X, y = lags[first:last], growth[first:last]
         model = StructuralBreaks(1, target="variance").fit(X, y)
         ends = model.break_intervals(0.67).iloc[0]
-        found = {
+        found: dict[str, float | str] = {
             "p-value for a break in the coefficients": sup_wald(X, y, cov="robust").pvalue,
             "p-value for a break in the variance": sup_wald(X, y, target="variance").pvalue,
             "Its date": str(model.break_dates_[0]),
@@ -93,6 +93,7 @@ def drift(run: Run) -> Results:
         model.set_params(statistic=statistic).fit(growth)
         lambdas, table = lookup_table(kind, 500, 1)
         medians = np.interp(theirs.index, lambdas, np.median(table, axis=0))
+        assert model.stability_test_ is not None
         ratios = medians / theirs[SHORT_NAMES[statistic]]
         rows[f"`{statistic}`"] = {
             "Statistic": model.stability_test_.statistic,
