@@ -90,10 +90,11 @@ def consumption(run: Run) -> Results:
 
     band = _band(fits["IV-score"], run).to_timestamp()
     figure, axes = panels(1, 2, 3.2, width_ratios=[2, 1], sharey=True)
-    for ax, (title, first) in zip(axes, [("Figure 3", "1978"), ("Figure 4", "2007")], strict=True):
+    spans = {"Figure 3, with weak instruments": "1978", "Figure 4: the crisis": "2007"}
+    for ax, (title, first) in zip(axes, spans.items(), strict=True):
         shown = band[first:]
         ax.fill_between(shown.index, shown["lower"], shown["upper"], color="0.88", label="90% band")
-        _draw_paths(ax, None, paths.to_timestamp()[first:], f"{title}, with weak instruments")
+        _draw_paths(ax, None, paths.to_timestamp()[first:], title)
         ax.set_xlabel("")
     axes[1].xaxis.set_major_locator(YearLocator())
     axes[1].xaxis.set_major_formatter(DateFormatter("%Y"))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import DateFormatter, YearLocator
 
 from replications.data import read_reference
 from replications.montecarlo import Run, mean, sd
@@ -61,7 +62,7 @@ def power(run: Run) -> Results:
 def elasticity(run: Run) -> Results:
     """Tables 3.2 and 3.3 and Figures 3.3 to 3.13: intertemporal substitution in 11 countries"""
     countries = read_reference("yogo2004_eis_quarterly.csv").groupby("country")
-    figure, axes = panels(4, 3, 1.8)
+    figure, axes = panels(4, 3, 1.5)
     estimates, intervals, sets = {}, {}, {}
     for ax, (country, rows) in zip(axes.flat, countries, strict=False):
         rows = rows.set_axis(pd.PeriodIndex(rows["quarter"], freq="Q"))
@@ -82,10 +83,12 @@ def elasticity(run: Run) -> Results:
             test.upper(): f"{fits['2SLS'].confidence_set(test):.2f}" for test in ("ar", "clr", "lm")
         }
         plot_volatility(fits["Case 1"], ax=ax).set(title=country, xlabel="", ylabel="")
+        ax.xaxis.set_major_locator(YearLocator(10))
+        ax.xaxis.set_major_formatter(DateFormatter("%Y"))
         ax.get_legend().remove()
     axes[-1, -1].axis("off")
     axes[-1, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
-    figure.suptitle("Figures 3.3 to 3.13: real stock returns and their volatility")
+    figure.suptitle("Figures 3.3 to 3.13: shocks to real stock returns, and their volatility")
     yield Table("estimates", "Table 3.2: the elasticity.", estimates, 2)
     yield Table("intervals", "Table 3.3: the control function's 95% intervals.", intervals)
     yield Table("sets", "Table 3.3: the 95% sets that allow for weak instruments.", sets)
