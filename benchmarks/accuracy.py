@@ -31,22 +31,9 @@ def iv_score_draw(seed, design):
     return {name: np.mean(slope_errors(model, data) ** 2) for name, model in models.items()}
 
 
-def table_1_draw(seed):
-    data = make_iv_score(random_state=seed)
-    params = IVScoreFilter(**ROLES, fit_intercept=False).fit(data.X, data.y).params_
-    variance = params["error_scale"] ** 2
-    return {
-        "alpha": params["gain[x]"] * variance / np.mean(data.X["x"] ** 2),
-        "gamma": params["persistence[x]"],
-        "tau": params["control[x]"],
-        "sigma^2": variance,
-    }
-
-
 def iv_score(count):
-    """IVScoreFilter: median path MSE, and median estimates on design 1"""
+    """IVScoreFilter: median path MSE"""
     show({f"design {d}": replicate(iv_score_draw, count, d).median() for d in range(1, 7)})
-    show({"design 1": replicate(table_1_draw, count).median()})
 
 
 def gamm_draw(seed, first_stage_variance, state_variance, settings):

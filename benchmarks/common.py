@@ -46,7 +46,7 @@ def show(rows: Mapping, digits: int = 3) -> None:
 def read_reference(name: str, **options: object) -> pd.DataFrame:
     if "TVPEST_DATA" not in os.environ:
         raise SystemExit(
-            "TVPEST_DATA must name the folder of reference data: see docs/development.md."
+            "TVPEST_DATA must name the folder of reference data: see docs/replications.md."
         )
     return pd.read_csv(Path(os.environ["TVPEST_DATA"]) / name, **options)
 

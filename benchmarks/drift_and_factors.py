@@ -2,30 +2,11 @@
 
 import numpy as np
 import pandas as pd
-from common import read_reference, replicate, run_studies, show
+from common import replicate, run_studies, show
 
 from tvpest import DynamicFactor, TVPRegression
 from tvpest.datasets import make_drift, make_factors, make_iv_score
-from tvpest.statespace._median_unbiased import STATISTICS, lookup_table
-
-
-def published(count):
-    """Stock and Watson's (1998) growth series, and our medians over those of their table 3"""
-    growth = read_reference("sw1998_gdp_growth_quarterly.csv", index_col=0).iloc[:, 0]
-    theirs, rows = read_reference("sw1998_table3_lookup.csv", index_col=0), {}
-    for (statistic, kind), column in zip(STATISTICS.items(), ["L", "MW", "EW", "QLR"], strict=True):
-        model = TVPRegression(method="median_unbiased", statistic=statistic, ar_order=4).fit(growth)
-        lambdas, table = lookup_table(kind, 500, 1)
-        ratios = np.interp(theirs.index, lambdas, np.median(table, axis=0)) / theirs[column]
-        rows[statistic] = {
-            "statistic": model.stability_test_.statistic,
-            "lambda": model.params_["lambda"],
-            "90% upper": model.conf_int(0.9).loc["lambda", "upper"],
-            "step": model.state_variance_["intercept"] ** 0.5,
-            **ratios.agg(["min", "mean", "max"]),
-        }
-    rows["ml"] = {"step": TVPRegression(ar_order=4).fit(growth).state_variance_["intercept"] ** 0.5}
-    show(rows)
+from tvpest.statespace._median_unbiased import STATISTICS
 
 
 def estimated_lambda(seed, size, ar, both):
@@ -119,4 +100,4 @@ def factors(count):
 
 
 if __name__ == "__main__":
-    run_studies([published, median, coverage, factors], __doc__, 1000)
+    run_studies([median, coverage, factors], __doc__, 1000)

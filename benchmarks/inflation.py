@@ -17,29 +17,6 @@ from tests.statespace import joint
 from tests.statespace.exact import enumerate_paths
 
 N_PERIODS, AHEAD = 228, 12
-SHOWN = ["h0", "h1", "Q0", "Q1", "phi0", "phi1", "alpha1", "rho"]
-
-
-def published(count):
-    """Table 2.1 on the 2016 vintage, and Model 4's profile in rho; whatever the count"""
-    y, rows = core_inflation(2016), {}
-    for model in (1, 2, 3, 4):
-        fits = {
-            "published start": UCInflation(start_params=make_uc_inflation(model).params),
-            "default": UCInflation(),
-            "highest": UCInflation(optimum="highest"),
-            "highest of 200 starts": UCInflation(optimum="highest", n_init=200),
-            "rho = 0": UCInflation(fixed_params={"rho": 0}),
-        }
-        for name, fit in fits.items():
-            fit.set_params(model=model).fit(y)
-            rows[model, name] = {
-                "log likelihood": fit.log_likelihood_,
-                "optima": len(fit.optima_),
-                **fit.params_.reindex(SHOWN),
-            }
-    show(rows)
-    show({"profile": fits["default"].profile_likelihood()["log_likelihood"].iloc[::5]}, 2)
 
 
 def against_enumeration(seed):
@@ -180,6 +157,6 @@ def joint_distribution(count):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TvpestWarning)
-    studies = [published, enumeration, coverage, moving_average]
+    studies = [enumeration, coverage, moving_average]
     studies += [search, particles, joint_distribution]
     run_studies(studies, __doc__, replications=100)

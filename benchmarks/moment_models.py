@@ -1,10 +1,11 @@
-"""GMM's coverage and size on each built-in model, and GaMM's on variances."""
+"""GMM's coverage and size on each built-in model, and GaMM's on variances and risk aversion."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from common import replicate, run_studies, show
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from tvpest import GMM, GaMM, datasets
 from tvpest.moments import CKLS, MA1, EulerEquation, StochasticVolatility, StudentT, Variance
@@ -103,5 +104,44 @@ def constancy(count):
     )
 
 
+KNOWN_DISCOUNT = EulerEquation(discount=1.0)
+TRACKERS = {
+    "constant": GMM(KNOWN_DISCOUNT),
+    "λ 0.98": GaMM(KNOWN_DISCOUNT, ewma_lambda=0.98),
+    "λ 0.99": GaMM(KNOWN_DISCOUNT, ewma_lambda=0.99),
+    "λ 1": GaMM(KNOWN_DISCOUNT),
+    "λ searched": GridSearchCV(
+        GaMM(KNOWN_DISCOUNT), {"ewma_lambda": [0.98, 0.99, 1.0]}, cv=TimeSeriesSplit(3)
+    ),
+    "λ 0.99, gmm": GaMM(KNOWN_DISCOUNT, ewma_lambda=0.99, method="gmm"),
+}
+
+
+def track(seed, design, model):
+    data = datasets.make_euler_equation(design, random_state=seed)
+    fit = getattr(model.fit(data.X), "best_estimator_", model)
+    return {
+        "rmse": np.sqrt(np.mean((fit.filter() - data.path).to_numpy() ** 2)),
+        "diverges": fit is not model and model.cv_results_["mean_test_score"].min() < -1e6,
+        "converged": fit.converged_,
+        "no root": any("as many conditions" in message for message in fit.summary().warnings),
+    }
+
+
+def risk_aversion(count):
+    """GaMM on a moving risk aversion: the path's RMSE over 1,000 periods"""
+    rows = {}
+    for design in ("break", "ar1"):
+        for name, model in TRACKERS.items():
+            table = replicate(track, count, design, model)
+            rows[design, name] = {
+                "median": table["rmse"].median(),
+                "90th percentile": table["rmse"].quantile(0.9),
+                "over 3": (table["rmse"] > 3).mean(),
+                **table[["converged", "no root", "diverges"]].mean(),
+            }
+    show(rows)
+
+
 if __name__ == "__main__":
-    run_studies([built_in, leverage, constancy], __doc__, 500)
+    run_studies([built_in, leverage, constancy, risk_aversion], __doc__, 500)

@@ -1,6 +1,5 @@
-"""The regime models against statsmodels, Hwu's (2018) results, and simulated truth."""
+"""The regime models against statsmodels and simulated truth."""
 
-import os
 import sys
 import warnings
 from functools import partial
@@ -8,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import read_reference, replicate, run_studies, show
+from common import replicate, run_studies, show
 from joblib import Parallel, delayed
 from scipy import stats
-from sklearn.metrics import roc_auc_score
 
 from tvpest import ChangePointRegression, MarkovSwitchingRegression
 from tvpest.datasets import make_markov_switching
@@ -31,23 +29,6 @@ TRUTH = pd.Series(
     ],
 )
 HORIZONS = (1, 10, 40)
-#: Section 1.6.2, as the manual writes it.
-HWU = {
-    "mean": (2, 0.5**0.5),
-    "gap": (1.5, 0.5**0.5),
-    "mean_shift": ([-0.5, -1], 0.5**0.5),
-    "gap_shift": ([-0.5, -1], 0.5**0.5),
-    "narrowing": True,
-    "ar": (0.3, 0.5**0.5),
-    "variance": (2, 1),
-    "variance_ratio": (1, 2),
-    "transition": ([0.8, 0.9], [0.2, 0.1]),
-    "volatility_transition": (0.9, 0.1),
-    "era_transition": ([24.9, 19.9], 0.1),
-    "df": (1.5, 0.5),
-    "concentration": (1, 2),
-    "component_spread": 1,
-}
 
 
 def against_peer(name, count):
@@ -93,14 +74,16 @@ def show_designs(count, cases):
     estimates, coverage = {}, {}
     for case in cases:
         draws, name = replicate(fit_design, count, *case), "case {}, T = {}, {}".format(*case)
-        estimates[name] = {**draws[TRUTH.index].mean(), "median Brier": draws["Brier"].median()}
+        estimates[name] = {"median Brier": draws["Brier"].median()}
+        if case[-1] != "normal":  # replications/ has the others, which are Hwu's Table 1.1
+            estimates[name] |= dict(draws[TRUTH.index].mean())
         coverage[name] = draws.filter(regex="covers|converged").mean()
     show(estimates)
     show(coverage)
 
 
 def normal_likelihood(count):
-    """Table 1.1: mean estimates, and the coverage of 95% intervals"""
+    """Maximum likelihood on Hwu's (2018) designs: Brier scores, and coverage of 95% intervals"""
     cases = [(design, n, "normal") for n in (500, 5000) for design in (1, 2, 3, 4)]
     show_designs(count, [*cases, (2, 500, "t")])
 
@@ -125,34 +108,6 @@ def regimes_test(count):
     """Rejections of one regime in 200 periods, with 19 bootstrap samples"""
     cases = {"one regime": (count, 0), "case 1, a fifth as many": (count // 5, 1)}
     show({name: replicate(regimes_pvalue, *case).mean() for name, case in cases.items()})
-
-
-def fit_production(seed, data, distribution, prior):
-    settings = {"ar_order": 1, "volatility": 3, "n_breaks": 2, "distribution": distribution}
-    model = MarkovSwitchingRegression(**settings, prior=prior, random_state=seed).fit(
-        data["growth"]
-    )
-    chances = model.smooth()["regime_0"]
-    return {
-        "Brier": np.mean((chances - data["usrec"]) ** 2),
-        "AUC": roc_auc_score(data["usrec"], chances),
-        **model.params_[["ar1", "transition[0, 0]", "transition[1, 1]"]],
-        "WAIC": model.waic_,
-        "converged": model.converged_,
-    }
-
-
-def production(count):
-    """US industrial production against NBER dates: the range over five seeds, whatever the count"""
-    if "TVPEST_DATA" not in os.environ:
-        print("Skipped: TVPEST_DATA does not name a folder of reference data.")
-        return
-    data, rows = read_reference("us_indpro_monthly_v2017.csv", index_col=0).dropna(), {}
-    for name, prior in [("default", None), ("Hwu", HWU)]:
-        for distribution in ("dpm", "t", "normal"):
-            draws = replicate(fit_production, 5, data, distribution, prior)
-            rows |= {(name, distribution, end): draws.agg(end) for end in ("min", "max")}
-    show(rows)
 
 
 def forecast_breaks(seed, chance):
@@ -199,5 +154,5 @@ def samplers(count):
 
 
 if __name__ == "__main__":
-    studies = [statsmodels, normal_likelihood, mixture, regimes_test, production, breaks, samplers]
+    studies = [statsmodels, normal_likelihood, mixture, regimes_test, breaks, samplers]
     run_studies(studies, __doc__, replications=500)
