@@ -212,3 +212,9 @@ def test_an_exact_fit_holds_the_coefficients():
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         TVPRegression(**options).fit(y)
+
+
+@pytest.mark.parametrize("method", ["ml", "median_unbiased"])
+def test_variances_beyond_floating_point_are_refused(method):
+    with pytest.raises(ValueError, match="divide y"):
+        TVPRegression(method=method).fit(1e90 * np.random.default_rng(0).normal(size=60).cumsum())

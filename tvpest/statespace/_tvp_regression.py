@@ -259,6 +259,11 @@ class TVPRegression(RandomWalkRegressor):
             names, values = [*names, "lambda"], np.append(values, estimate)
             cov, scale = linalg.block_diag(cov, np.nan), np.append(scale, 1)
         scale[np.isnan(cov.diagonal())] = np.nan
+        if (scale > 1e150).any():
+            raise ValueError(
+                "The variances are too large to have standard errors in floating point. Look for "
+                "an outlier in y, or divide y by a power of ten."
+            )
         self._set_estimates(names, values, cov * scale * scale[:, None])
         self.noise_variance_ = walks.noise * units.y**2
         drifts = np.zeros(len(roles.coef_names))
