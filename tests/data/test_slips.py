@@ -111,3 +111,10 @@ def test_start_is_read_as_the_labels_are():
     assert found["origin"][0] == pd.Timestamp("2008-07-01")
     with pytest.warns(DataWarning, match="ambiguous, and is read as 2008-01-07"):
         rolling_forecast(AtkesonOhanian(), None, INFLATION, start="01/07/2008")
+
+
+def test_start_with_a_time_of_day_is_read_as_the_labels_are():
+    hours = pd.date_range("2020-05-29", periods=len(MACRO), freq="h")
+    day_first = INFLATION.set_axis(hours.strftime("%d/%m/%Y %H:%M"))
+    found = rolling_forecast(AtkesonOhanian(), None, day_first, start="05/06/2020 23:00")
+    assert found["origin"][0] == pd.Timestamp("2020-06-05 23:00")

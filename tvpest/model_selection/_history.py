@@ -91,8 +91,8 @@ def _read_start(text: str, precedent: Precedent | None) -> pd.Period:
     dates = None if readings is None else as_before(readings, precedent).only
     if isinstance(dates, pd.PeriodIndex):
         return dates[0]
-    if dates is not None:  # a time of day keeps its precision, which only the text shows
-        return pd.Period(text if ":" in text else show(dates[0]))
+    if dates is not None:  # only the text shows how precise a time of day is
+        return pd.Period(dates[0].tz_localize(None), pd.Period(text).freq if ":" in text else "D")
     period = pd.Period(text)
     if readings is not None:
         warn(f"start={text!r} is ambiguous, and is read as {period}. Write it so.", DataWarning)
