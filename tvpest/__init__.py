@@ -8,7 +8,7 @@ from tvpest.breaks import StructuralBreaks
 from tvpest.gmm import GMM, GaMM, GaMMRegressor
 from tvpest.iv import ControlFunctionIV, IVScoreFilter, LinearIV
 from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
-from tvpest.stability import StabilityResult
+from tvpest.stability._result import StabilityResult
 from tvpest.statespace import UCSV, AtkesonOhanian, DynamicFactor, TVPRegression, UCInflation
 
 __version__ = "0.1.0"
