@@ -76,5 +76,6 @@ def link_to_gallery(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    logging.getLogger().setLevel(logging.WARNING)  # the theme lowers it, and Dask then chatters
+    # The theme's colours add a handler, through which Dask would report its every step.
+    app.connect("builder-inited", lambda app: logging.getLogger().handlers.clear(), priority=0)
     app.connect("source-read", link_to_gallery)
