@@ -6,7 +6,7 @@ from common import replicate, run_studies, show
 from scipy import signal
 
 from tvpest import LinearIV, StructuralBreaks, stability
-from tvpest.breaks import _search
+from tvpest.breaks._fit import search as _search
 from tvpest.datasets import make_breaks, make_drift
 
 TESTS = [stability.sup_wald, stability.mean_wald, stability.exp_wald, stability.nyblom]

@@ -6,7 +6,7 @@ from common import replicate, run_studies, show
 
 from tvpest import DynamicFactor, TVPRegression
 from tvpest.datasets import make_drift, make_factors, make_iv_score
-from tvpest.statespace._median_unbiased import STATISTICS
+from tvpest.statespace._tvp.fit.median_unbiased import STATISTICS
 
 
 def estimated_lambda(seed, size, ar, both):

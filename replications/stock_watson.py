@@ -8,9 +8,9 @@ from replications.data import read_dated, read_reference
 from replications.montecarlo import Estimate, Run, quantile
 from replications.results import Chart, Results, Table, panels
 from tvpest import StructuralBreaks, TVPRegression
-from tvpest.breaks._dates import tail
+from tvpest.breaks._fit.dates import exceedance
 from tvpest.stability import sup_wald
-from tvpest.statespace._median_unbiased import STATISTICS, lookup_table
+from tvpest.statespace._tvp.fit.median_unbiased import STATISTICS, lookup_table
 
 #: The grid on which the lecture's G(υ) = |υ| + 2W(υ) is simulated, to each side of zero.
 STEP, REACH = 0.01, 100
@@ -25,7 +25,7 @@ def date_quantiles(run: Run) -> Results:
     steps = np.array([1.0, 4.0])  # the mean and the variance of G's change per unit of υ
 
     def closed_form(chance: float) -> float:
-        return optimize.brentq(lambda c: 1 - 2 * tail(c, steps, steps) - chance, 0, REACH)
+        return optimize.brentq(lambda c: 1 - 2 * exceedance(c, steps, steps) - chance, 0, REACH)
 
     rows = {
         f"{chance:.0%}": {"": closed_form(chance), "Simulated": quantile(errors, chance)}

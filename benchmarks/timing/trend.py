@@ -7,9 +7,9 @@ import numpy as np
 
 from timing.measure import duration, timed, with_spread
 from tvpest import UCInflation, datasets
-from tvpest._kernels.kim import kim_filter
-from tvpest._kernels.uc_model import build_system
-from tvpest.statespace._uc_likelihood import Likelihood
+from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood
+from tvpest.statespace._uc_inflation.kernels.kim import kim_filter
+from tvpest.statespace._uc_inflation.kernels.system import build_system
 
 
 def gradient(n_periods, rounds):
@@ -17,7 +17,7 @@ def gradient(n_periods, rounds):
     y, params = data.y.to_numpy(copy=True), np.array(list(data.params.values()))
     calls = (
         lambda: kim_filter(y, *build_system(params, 8)),
-        partial(Likelihood(y, np.full(16, np.nan)).with_gradient, params),
+        partial(KimLikelihood(y, np.full(16, np.nan)).with_gradient, params),
     )
     alone, both = np.transpose([[timed(call)[0] for call in calls] for _ in range(rounds + 1)][1:])
     return {

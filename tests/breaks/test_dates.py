@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from tvpest import StructuralBreaks
-from tvpest.breaks._dates import tail
+from tvpest.breaks._fit.dates import exceedance
 from tvpest.datasets import make_breaks
 
 
 def test_bai_s_quantiles():
     step = np.array([1.0, 4.0])
-    inside = [1 - 2 * tail(c, step, step) for c in (1.50, 2.82, 4.70, 7.69, 11.03, 19.77)]
+    inside = [1 - 2 * exceedance(c, step, step) for c in (1.50, 2.82, 4.70, 7.69, 11.03, 19.77)]
     assert inside == pytest.approx([0.5, 0.67, 0.8, 0.9, 0.95, 0.99], abs=1e-3)
 
 
@@ -22,9 +22,11 @@ def test_unequal_regimes_against_simulated_walks():
     )
     errors = np.hstack([left[:, ::-1], np.zeros((2500, 1)), right]).argmin(axis=1) - 2500
     for distance in (20, 100, 400):
-        assert np.mean(errors > distance) == pytest.approx(tail(distance, after, before), abs=0.025)
+        assert np.mean(errors > distance) == pytest.approx(
+            exceedance(distance, after, before), abs=0.025
+        )
         assert np.mean(errors < -distance) == pytest.approx(
-            tail(distance, before, after), abs=0.015
+            exceedance(distance, before, after), abs=0.015
         )
 
 

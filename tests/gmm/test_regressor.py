@@ -19,9 +19,9 @@ from tests.helpers import (
 from tvpest import GaMMRegressor
 from tvpest.datasets import make_gamm_regression
 from tvpest.exceptions import IdentificationWarning
-from tvpest.gmm._estimation import EfficientGMM, Prediction
-from tvpest.gmm._layout import Layout
-from tvpest.gmm._linear import LinearModel
+from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Prediction
+from tvpest.gmm._gamm.model.layout import Layout
+from tvpest.gmm._gamm.model.linear import LinearSample
 
 FORMS = pytest.mark.parametrize(
     "form",
@@ -85,7 +85,7 @@ def test_gradients_equal_finite_differences(form):
     model = GaMMRegressor(**TWO_ENDOGENOUS, **form).fit(*sample())
     design = model._units.divide(model._design(*model._sample.fitted_rows())).zero_filled()
     equation, layout = model._equation, model._layout
-    moments = LinearModel(design, equation.first_stage, equation.moving, model._steering)
+    moments = LinearSample(design, equation.first_stage, equation.moving, model._steering)
     dynamics = layout.start(0.03, 0.8) + np.linspace(0.001, 0.01, layout.size)
     start = np.append(equation.mean, dynamics)
     for criterion, point in [

@@ -8,11 +8,11 @@ from tvpest._inference import student
 ERRORS = np.linspace(-9, 9, 13)
 
 
-@pytest.mark.parametrize("tail", [0, 0.005, 0.2, 1])
-def test_density_and_quantiles_are_scipys(tail):
-    law = stats.t(1 / tail, scale=2) if tail else stats.norm(scale=2)
-    assert_close(student.log_density(ERRORS, 2, tail), law.logpdf(ERRORS))
-    assert_close(student.half_width(0.95, 2, tail, np.zeros(1)), law.ppf(0.975), 1e-5)
+@pytest.mark.parametrize("inverse_df", [0, 0.005, 0.2, 1])
+def test_density_and_quantiles_are_scipys(inverse_df):
+    law = stats.t(1 / inverse_df, scale=2) if inverse_df else stats.norm(scale=2)
+    assert_close(student.log_density(ERRORS, 2, inverse_df), law.logpdf(ERRORS))
+    assert_close(student.half_width(0.95, 2, inverse_df, np.zeros(1)), law.ppf(0.975), 1e-5)
 
 
 def test_interval_for_a_t_plus_a_normal():

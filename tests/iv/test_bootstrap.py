@@ -5,7 +5,7 @@ import pytest
 from tests.helpers import assert_close, drifting
 from tvpest import IVScoreFilter
 from tvpest.datasets import make_gamm_regression, make_iv_score
-from tvpest.iv import _bootstrap
+from tvpest.iv._score.fit import bootstrap as _bootstrap
 
 
 def fit(data, **settings):

@@ -19,9 +19,9 @@ from tvpest.exceptions import (
     IdentificationWarning,
     WeakInstrumentWarning,
 )
-from tvpest.iv import _control_stages
-from tvpest.iv._control_stages import SecondStage, fit_weighted_first_stage
-from tvpest.iv._volatility import Window
+from tvpest.iv._control.fit import stages as _control_stages
+from tvpest.iv._control.fit.stages import SecondStage, fit_weighted_first_stage
+from tvpest.iv._control.model.volatility import Window
 
 ROLES = {"endog": ["x"], "instruments": ["z"]}
 TIME = np.arange(1000) / 1000

@@ -6,7 +6,7 @@ from scipy.linalg import sqrtm
 from scipy.stats import multivariate_normal
 
 from tests.helpers import assert_close
-from tvpest.iv._volatility import Volatility, Window, estimate_covariance, outer
+from tvpest.iv._control.model.volatility import Volatility, Window, estimate_covariance, outer
 
 
 def root_of(covariance):

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from tests.helpers import TWO_ENDOGENOUS, assert_close, two_endogenous
 from tvpest import ConfidenceSet, LinearIV
-from tvpest.iv._reduced_form import conditional_pvalue
+from tvpest.iv._linear.fit.reduced_form import conditional_pvalue
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.WeakInstrumentWarning")
 

@@ -4,7 +4,7 @@ from scipy import signal
 
 from tests.helpers import assert_close
 from tvpest._kernels.dynamics import lyapunov_exponent, respond
-from tvpest._kernels.local_moments import FLOOR, local_directions
+from tvpest.gmm._gamm.kernels.local_moments import FLOOR, local_directions
 
 RNG = np.random.default_rng(0)
 

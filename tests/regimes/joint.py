@@ -10,13 +10,14 @@ from scipy import special, stats
 
 from tvpest._data.design import Design
 from tvpest._inference.priors import Settings
-from tvpest._kernels import change_point_gibbs, switching_gibbs
-from tvpest.regimes._gibbs import N_COMPONENTS, Gibbs
-from tvpest.regimes._hierarchy import sum_up
-from tvpest.regimes._pilot import Pilot
+from tvpest.regimes._change_point.fit import sum_up
+from tvpest.regimes._change_point.kernels import gibbs as change_point_gibbs
 from tvpest.regimes._pooled import fit_pooled
-from tvpest.regimes._prior import build_model
-from tvpest.regimes._specification import Specification
+from tvpest.regimes._switching.fit.gibbs import N_COMPONENTS, Gibbs
+from tvpest.regimes._switching.fit.pilot import Pilot
+from tvpest.regimes._switching.fit.prior import build_model
+from tvpest.regimes._switching.kernels import gibbs as switching_gibbs
+from tvpest.regimes._switching.model.specification import Specification
 
 N_PERIODS = 12
 PRIOR = {
@@ -129,7 +130,10 @@ def draw_errors(spec, position, rng):
     position.labels[:] = weights.cumsum()[:-1].searchsorted(rng.random(N_PERIODS))
     if spec.distribution == "t":
         df = until(lambda: rng.gamma(2.0, 1 / 0.3), lambda df: df > 2.1)
-        position.tail[0], position.precisions[:] = 1 / df, rng.gamma(df / 2, 2 / df, N_PERIODS)
+        position.inverse_df[0], position.precisions[:] = (
+            1 / df,
+            rng.gamma(df / 2, 2 / df, N_PERIODS),
+        )
     _, means, sds = position.mixture[:, position.labels]
     return means + sds * rng.standard_normal(N_PERIODS) / np.sqrt(position.precisions), unit
 
@@ -183,7 +187,7 @@ def describe_switching(position, series):
     return np.hstack(
         [
             *(part.ravel() for part in (position.coef, position.ar, position.scale, *matrices)),
-            [position.tail[0], position.concentration[0], len(set(labels)), weights.max()],
+            [position.inverse_df[0], position.concentration[0], len(set(labels)), weights.max()],
             [weights @ sds**2, weights @ means**3, weights[labels].mean(), errors @ errors],
             [errors.sum(), np.sum(((errors - means[labels]) / sds[labels]) ** 2)],
             [np.ptp(position.coef[-1, :, 0]), position.scale[-1, -1] / position.scale[0, 0]],
@@ -216,27 +220,36 @@ def change_point_scores(n_samples, n_sweeps=5, sweep=change_point_gibbs.sweep, s
     rng, n_periods, pairs = np.random.default_rng(seed), 60, []
     X = np.column_stack([np.ones(n_periods), rng.standard_normal(n_periods)])
     complete, pair = np.arange(n_periods) != 20, np.ones(2)
-    prior = change_point_gibbs.Prior(
+    prior = change_point_gibbs.PopulationPrior(
         (2.0, 40.0), 0.5 * pair, 0.8 * pair, (3 * pair, 4 * pair), (2.0, 3.0), 0.1, (2.0, 0.5)
     )
 
-    def describe(point, chance, cuts, y):
+    def describe(point, probability, cuts, y):
         jumps = np.abs(np.diff(y))[cuts[1:-1] - 1].sum()
         lengths = np.diff(cuts)
-        return [*point, chance, len(cuts), cuts[1], cuts[-2], lengths.min(), lengths.max(), jumps]
+        return [
+            *point,
+            probability,
+            len(cuts),
+            cuts[1],
+            cuts[-2],
+            lengths.min(),
+            lengths.max(),
+            jumps,
+        ]
 
     for _ in range(n_samples):
         mean, spread = rng.normal(0.5, 0.8, 2), 4 / rng.gamma(3, size=2)
         typical, excess = until(lambda: rng.gamma(2, 1 / 3), lambda v: v > 0.1), rng.gamma(2, 2)
-        chance = rng.beta(2, 40)
-        is_new = np.append(True, rng.random(n_periods - 1) < chance)
+        probability = rng.beta(2, 40)
+        is_new = np.append(True, rng.random(n_periods - 1) < probability)
         cuts, regime = np.append(np.flatnonzero(is_new), n_periods), is_new.cumsum() - 1
         sigma = rng.gamma(1 + excess, 1 / ((1 + excess) * typical), (len(cuts), 1)) ** -0.5
         coef = mean + sigma * np.sqrt(spread) * rng.standard_normal((len(cuts), 2))
         y = (X * coef[regime]).sum(axis=1) + sigma[regime, 0] * rng.standard_normal(n_periods)
 
         point = np.array([*mean, *np.log([*spread, typical, excess])])
-        before, records = describe(point, chance, cuts, y), np.empty((n_sweeps, 8))
+        before, records = describe(point, probability, cuts, y), np.empty((n_sweeps, 8))
         totals = sum_up(np.column_stack([X, y]) * complete[:, None], complete)
         cuts = sweep(totals, prior, cuts, point, records, np.zeros(n_periods + 1), rng)
         pairs.append([before, describe(point, records[-1, -2], cuts, y)])

@@ -9,9 +9,10 @@ from scipy import special, stats
 
 from tests.helpers import assert_close
 from tvpest import ChangePointRegression
-from tvpest._kernels import change_point, change_point_gibbs
 from tvpest.datasets import load_nile
-from tvpest.regimes._hierarchy import sum_up
+from tvpest.regimes._change_point.fit import sum_up
+from tvpest.regimes._change_point.kernels import filter as change_point
+from tvpest.regimes._change_point.kernels import gibbs as change_point_gibbs
 
 POPULATION = change_point.Population(0.25, np.array([0.5, -1]), np.array([4.0, 0.5]), 2.5, 1.5)
 X = np.column_stack([np.ones(7), np.random.default_rng(0).standard_normal(7)])
@@ -68,7 +69,7 @@ def test_filter_smoother_and_best_breaks_equal_enumeration():
 
 
 def test_merging_guesses_barely_changes_a_long_filter():
-    rng, population = np.random.default_rng(0), POPULATION._replace(chance=0.005)
+    rng, population = np.random.default_rng(0), POPULATION._replace(probability=0.005)
     X = np.column_stack([np.ones(1500), rng.standard_normal(1500)])
     y = np.repeat([0, 0.5, 3, 2.6], [600, 300, 100, 500]) - X[:, 1] + rng.standard_normal(1500)
     merged, exact = (run(y, X, most, population=population) for most in (64, 1501))

@@ -11,14 +11,14 @@ from tvpest import MarkovSwitchingRegression
 from tvpest._data.design import Design
 from tvpest.datasets import load_us_macro, make_markov_switching
 from tvpest.exceptions import BoundaryWarning, IdentificationWarning
-from tvpest.regimes._likelihood import Likelihood
-from tvpest.regimes._specification import Specification
+from tvpest.regimes._switching.fit.likelihood import SwitchingLikelihood
+from tvpest.regimes._switching.model.specification import Specification
 
 Y = make_markov_switching(random_state=0).y
 
 
-def spells(rng, n, n_states=2, chance=0.05):
-    return np.cumsum((rng.random(n) < chance) * rng.integers(1, n_states, n)) % n_states
+def spells(rng, n, n_states=2, probability=0.05):
+    return np.cumsum((rng.random(n) < probability) * rng.integers(1, n_states, n)) % n_states
 
 
 def test_a_rival_peak_can_be_reported():
@@ -28,7 +28,7 @@ def test_a_rival_peak_can_be_reported():
     model.set_params(optimum=1).fit(growth)
     assert_close(model.params_, peak[model.params_.index].astype(float), 1e-4)
     assert_close(np.nansum(model.log_density(growth)), peak["log_likelihood"])
-    assert "not the highest peak" in str(model.summary())
+    assert "not the highest optimum" in str(model.summary())
 
 
 def test_hamiltons_gnp_model():
@@ -39,7 +39,7 @@ def test_hamiltons_gnp_model():
     assert model.n_obs_ == 131
     assert model.aic_ == pytest.approx(18 + 2 * 181.26339)
     assert model.optima_["log_likelihood"].is_monotonic_decreasing
-    assert "rival peak" in str(model.summary())
+    assert "rival optimum" in str(model.summary())
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def small_likelihood(**changes):
     X = np.column_stack([np.ones(80), rng.standard_normal((80, 2))])
     y = np.where(np.arange(80) == 30, np.nan, Y[:80] + X[:, 1])
     spec = Specification(2, 3, [0, 2], True, 0, False, True, 1, 0, "normal")._replace(**changes)
-    likelihood = Likelihood(Design(y, X, X, [], ~np.isnan(y)), spec)
+    likelihood = SwitchingLikelihood(Design(y, X, X, [], ~np.isnan(y)), spec)
     point = likelihood.blank(np.zeros(spec.ar_order), 1.0)
     return likelihood, point * np.exp(rng.normal(0, 0.2, len(point))) + rng.random(len(point)) / 10
 
@@ -109,8 +109,8 @@ def test_gradient(changes):
 @pytest.mark.parametrize("changes", VARIANTS)
 def test_em_steps_climb(changes):
     likelihood, point = small_likelihood(**changes)
-    heights = [likelihood.climb(point, n_steps, 0.0)[1] for n_steps in range(6)]
-    assert (np.diff(heights) > 0).all()
+    log_likelihoods = [likelihood.run_em(point, n_steps, 0.0)[1] for n_steps in range(6)]
+    assert (np.diff(log_likelihoods) > 0).all()
 
 
 def test_one_regime_is_least_squares_or_a_t_fit():
@@ -125,7 +125,7 @@ def test_one_regime_is_least_squares_or_a_t_fit():
 
 def test_it_recovers_common_and_switching_slopes_a_volatility_chain_and_fat_tails():
     rng, n = np.random.default_rng(0), 4000
-    regime, volatility = spells(rng, n, 3), spells(rng, n, chance=0.02)
+    regime, volatility = spells(rng, n, 3), spells(rng, n, probability=0.02)
     X = pd.DataFrame(rng.standard_normal((n, 2)), columns=["a", "b"])
     errors = rng.standard_t(6, n) * np.sqrt(4 / 6) * (0.5 + volatility)
     y = 2.0 * regime + 0.7 * X["a"] + np.array([1, -1, 0])[regime] * X["b"] + errors

@@ -11,12 +11,12 @@ from tests.helpers import assert_close
 from tests.regimes import peers
 from tvpest import MarkovSwitchingRegression
 from tvpest._data.design import Design
-from tvpest._kernels.switching import Parameters
 from tvpest.datasets import make_markov_switching
 from tvpest.exceptions import DataWarning
-from tvpest.regimes._draws import Draws
-from tvpest.regimes._predictor import Predictor
-from tvpest.regimes._specification import Specification
+from tvpest.regimes._switching.kernels.regression import Parameters
+from tvpest.regimes._switching.model.draws import Draws
+from tvpest.regimes._switching.model.filter import SwitchingModel
+from tvpest.regimes._switching.model.specification import Specification
 
 SPEC = Specification(2, 2, [0, 1], True, 2, True, False, 2, 1, "dpm")
 X = np.column_stack([np.ones(6), [0.3, -1, 0.5, 2, -0.4, 1]])
@@ -92,7 +92,7 @@ def test_filter_smoother_forecast_and_waic_average_over_the_sets():
     sets = [random_parameters(seed) for seed in range(3)]
     exact = [by_enumeration(parameters) for parameters in sets]
     expected = {key: np.mean([one[key] for one in exact], axis=0) for key in exact[0]}
-    predictor, whole = Predictor(SPEC, Draws.of(sets), np.array([1, 0.5])), design(slice(None))
+    predictor, whole = SwitchingModel(SPEC, Draws.of(sets), np.array([1, 0.5])), design(slice(None))
     state = predictor.initial_state()
     result = predictor.filter(whole, state)
     assert_close(result.path, expected["filtered"])
@@ -119,7 +119,7 @@ def test_intervals_are_quantiles_of_the_mixture_over_every_path():
         special.softmax(log_prior + log_densities.sum(1)),
         parameters.mixture,
     )
-    predictor = Predictor(SPEC, Draws.of([parameters] * 2), np.ones(2))
+    predictor = SwitchingModel(SPEC, Draws.of([parameters] * 2), np.ones(2))
     state = predictor.filter(design(slice(4)), predictor.initial_state()).state
     bounds = predictor.bounds(design(slice(4, 6)), state, 0.9)
 

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 
 from tests.regimes import joint
-from tvpest._kernels import (
-    change_point_gibbs,
-    switching_chains,
-    switching_gibbs,
-    switching_lags,
-    switching_means,
-)
+from tvpest.regimes._change_point.kernels import gibbs as change_point_gibbs
+from tvpest.regimes._switching.kernels import gibbs as switching_gibbs
+from tvpest.regimes._switching.kernels import gibbs_chains as switching_chains
+from tvpest.regimes._switching.kernels import gibbs_lags as switching_lags
+from tvpest.regimes._switching.kernels import gibbs_means as switching_means
 
 
 @pytest.mark.parametrize("name", [*joint.MODELS, "change point"])
@@ -86,6 +84,6 @@ def test_the_slice_step_for_lags_keeps_the_joint_distribution(monkeypatch):
 
 def test_a_wrong_change_point_conditional_is_caught():
     def broken(totals, prior, *arguments):
-        return change_point_gibbs.sweep(totals, prior._replace(chance=(3.0, 40.0)), *arguments)
+        return change_point_gibbs.sweep(totals, prior._replace(probability=(3.0, 40.0)), *arguments)
 
     assert fails(joint.change_point_scores(1000, sweep=broken))

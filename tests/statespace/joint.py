@@ -6,15 +6,15 @@ New data and one sweep alternate. If every step is right, the volatilities keep 
 import numpy as np
 
 from tvpest._inference.diagnostics import effective_size
-from tvpest._kernels import ucsv_gibbs
-from tvpest._kernels.ucsv_gibbs import Draw, Prior
+from tvpest.statespace._ucsv.kernels import gibbs as ucsv_gibbs
+from tvpest.statespace._ucsv.kernels.gibbs import Draw, VolatilityPrior
 
 N_PERIODS, MISSING = 12, [3, 4]
 MEAN, SD = np.array([-1.0, 0.3]), np.array([0.8, 0.5])
 SETUPS = {
-    "fixed": (Prior(MEAN, SD, 0.0, 0.0), 0.4),
-    "estimated": (Prior(MEAN, SD, 4.0, 10.0), 0.4),
-    "constant": (Prior(MEAN, SD, 0.0, 0.0), 0.0),
+    "fixed": (VolatilityPrior(MEAN, SD, 0.0, 0.0), 0.4),
+    "estimated": (VolatilityPrior(MEAN, SD, 4.0, 10.0), 0.4),
+    "constant": (VolatilityPrior(MEAN, SD, 0.0, 0.0), 0.0),
 }
 
 

@@ -11,12 +11,13 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from tests.helpers import assert_close, finite_differences
 from tests.statespace.exact import enumerate_paths
 from tvpest import UCInflation
-from tvpest._kernels import kim, markov
-from tvpest._kernels.kim_smoother import kim_smoother
-from tvpest._kernels.uc_model import build_system
 from tvpest.datasets import make_uc_inflation
-from tvpest.statespace._uc_likelihood import Likelihood
-from tvpest.statespace._uc_parameters import NAMES, read_fixed
+from tvpest.regimes._switching.kernels import markov
+from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood
+from tvpest.statespace._uc_inflation.kernels import kim
+from tvpest.statespace._uc_inflation.kernels.smoother import kim_smoother
+from tvpest.statespace._uc_inflation.kernels.system import build_system
+from tvpest.statespace._uc_inflation.model.parameters import NAMES, read_fixed
 
 PUBLISHED = make_uc_inflation().params
 Y = make_uc_inflation(n_periods=80, random_state=0).y.mask(np.isin(np.arange(80), [1, 30, 31, 32]))
@@ -56,27 +57,29 @@ def test_equals_the_kalman_filter_and_smoother_when_regimes_are_alike(rho):
 def test_equals_hamiltons_filter_when_the_state_has_no_memory():
     params = read_fixed("", PUBLISHED | {"Q0": 0, "Q1": 0, "phi0": 0, "phi1": 0}, 4)
     regimes, log_transition, start = build_system(params, 8)
-    start[:, kim.LEVEL], start[:, kim.LEVEL_VAR : kim.LOG_CHANCE] = 2.0, 0.0  # a known trend
+    start[:, kim.LEVEL], start[:, kim.LEVEL_VAR : kim.LOG_PROBABILITY] = 2.0, 0.0  # a known trend
     y = Y.to_numpy(copy=True)
     run = kim.kim_filter(y, regimes, log_transition, start)
 
-    transition, chances = np.exp(log_transition), np.exp(start[:, kim.LOG_CHANCE])
+    transition, probabilities = np.exp(log_transition), np.exp(start[:, kim.LOG_PROBABILITY])
     densities = stats.norm.pdf(
         y[:, None], 2 + regimes[:, kim.SHIFT], regimes[:, kim.GAP_VAR] ** 0.5
     )
-    assert_close(chances, markov.stationary(transition))
+    assert_close(probabilities, markov.stationary(transition))
     filtered, totals = [], []
     for row in np.nan_to_num(densities, nan=1.0):
-        joint = chances @ transition * row
-        chances = joint / joint.sum()
-        filtered, totals = [*filtered, chances], [*totals, joint.sum()]
+        joint = probabilities @ transition * row
+        probabilities = joint / joint.sum()
+        filtered, totals = [*filtered, probabilities], [*totals, joint.sum()]
     smoothed = [filtered[-1]]
-    for chances in filtered[-2::-1]:
-        smoothed.append(chances * (transition @ (smoothed[-1] / (chances @ transition))))
+    for probabilities in filtered[-2::-1]:
+        smoothed.append(
+            probabilities * (transition @ (smoothed[-1] / (probabilities @ transition)))
+        )
 
     assert_close(np.nan_to_num(run.log_density), np.log(totals))
-    assert_close(np.exp(run.beliefs[1:, :, kim.LOG_CHANCE]), filtered)
-    assert_close(np.exp(kim_smoother(y, regimes, run)[:, :, kim.LOG_CHANCE]), smoothed[::-1])
+    assert_close(np.exp(run.beliefs[1:, :, kim.LOG_PROBABILITY]), filtered)
+    assert_close(np.exp(kim_smoother(y, regimes, run)[:, :, kim.LOG_PROBABILITY]), smoothed[::-1])
 
 
 @pytest.mark.parametrize("model", [1, 2, 3, 4])
@@ -102,7 +105,7 @@ def test_gradient(seed, model):
     rng = np.random.default_rng(seed)
     values = np.append(rng.uniform(0.05, 0.95, 10), rng.uniform(-0.95, 0.95, 6))
     fixed = read_fixed("", None, model)
-    likelihood, free = Likelihood(Y.to_numpy(copy=True), fixed), np.isnan(fixed)
+    likelihood, free = KimLikelihood(Y.to_numpy(copy=True), fixed), np.isnan(fixed)
 
     def at(point):
         params = fixed.copy()

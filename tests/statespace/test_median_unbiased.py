@@ -5,7 +5,7 @@ from tests.helpers import assert_close
 from tvpest import TVPRegression, stability
 from tvpest.datasets import make_drift
 from tvpest.exceptions import BoundaryWarning, IdentificationWarning
-from tvpest.statespace._median_unbiased import STATISTICS, lookup_table
+from tvpest.statespace._tvp.fit.median_unbiased import STATISTICS, lookup_table
 
 
 def unbiased(**options):

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from tests.helpers import assert_close
 from tests.roster import ESTIMATORS, ignores_X, n_first
 from tvpest import UCSV, AtkesonOhanian, UCInflation
-from tvpest._data.rates import doubt_of_seasons
+from tvpest._data.rates import seasonality_warning
 from tvpest.datasets import load_us_macro, make_uc_inflation
 from tvpest.exceptions import DataWarning
 from tvpest.model_selection import rolling_forecast
@@ -94,8 +94,8 @@ def test_overlapping_years_and_seasons_are_warned_of(rate, message):
 def test_overlapping_years_are_found_in_a_rate_that_is_mostly_trend():
     steps, noise = np.random.default_rng(0).standard_normal((2, 2000))
     rate = pd.Series(steps.cumsum() + 0.7 * noise)
-    assert doubt_of_seasons(rate.to_numpy(), months=3) is None
-    assert "year-on-year" in doubt_of_seasons(rate.rolling(4).mean().to_numpy(), months=3)
+    assert seasonality_warning(rate.to_numpy(), months=3) is None
+    assert "year-on-year" in seasonality_warning(rate.rolling(4).mean().to_numpy(), months=3)
 
 
 def test_rates_are_not_taken_for_prices():

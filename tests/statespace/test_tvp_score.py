@@ -9,7 +9,7 @@ from scipy import optimize
 
 from tests.helpers import assert_close, finite_differences
 from tvpest import TVPRegression
-from tvpest.statespace._tvp_score import exact_score
+from tvpest.statespace._tvp.fit.score import exact_score
 
 
 def dense_criterion(variances, columns, observed):

@@ -10,8 +10,8 @@ from tests.statespace.test_kim import PUBLISHED, held_at
 from tvpest import UCInflation
 from tvpest.datasets import load_us_macro, make_uc_inflation
 from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
-from tvpest.statespace._uc_likelihood import Peak
-from tvpest.statespace._uc_search import Search, choose
+from tvpest.statespace._uc_inflation.fit.likelihood import UCOptimum
+from tvpest.statespace._uc_inflation.fit.search import UCSearch, choose
 
 CPI = load_us_macro()["infl"]
 flat_is_fine = pytest.mark.filterwarnings("ignore:The likelihood is flat")
@@ -191,7 +191,7 @@ def test_warm_start_and_a_start_from_a_row_of_optima(long_fit):
     model = UCInflation(start_params=cold.optima_.iloc[0], warm_start=True).fit(data.y[:2990])
     model.set_params(start_params=None).fit(data.y)
     assert len(model.optima_) == 1
-    assert "did not look for rival peaks" in model.summary().notes[-1]
+    assert "did not look for rival optima" in model.summary().notes[-1]
     assert_close(model.params_, cold.params_, 1e-3)
 
 
@@ -212,16 +212,16 @@ def test_a_collapsed_peak_is_passed_over_or_warned_of():
     with pytest.warns(BoundaryWarning) as caught:
         spike = UCInflation(model=1, start_params=start).fit(y)
     assert "next to no shock" in str(caught[-1].message)
-    search = Search(n_init=2, max_iter=0, prefers_interior=False)
-    sound, collapsed = (Peak(None, h, 1, True, np.zeros(16), h > 0) for h in (-1.0, 1.0))
+    search = UCSearch(n_init=2, max_iter=0, prefers_interior=False)
+    sound, collapsed = (UCOptimum(None, h, 1, True, np.zeros(16), h > 0) for h in (-1.0, 1.0))
     assert choose([collapsed, sound], -np.inf, 8, search) is sound
     assert choose([collapsed, sound], 0.0, 8, search) is collapsed
     assert spike.optima_["collapsed"][0]
 
 
 def test_the_rule_for_choosing_a_peak():
-    edge, inside = (Peak(None, h, 1, True, np.full(16, h == 0), False) for h in (0.0, -9.0))
-    interior, highest = (Search(None, 1, flag) for flag in (True, False))
+    edge, inside = (UCOptimum(None, h, 1, True, np.full(16, h == 0), False) for h in (0.0, -9.0))
+    interior, highest = (UCSearch(None, 1, flag) for flag in (True, False))
     assert choose([edge, inside], -20, 16, interior) is inside
     assert choose([edge, inside], -20, 16, highest) is edge
     assert choose([edge, inside], -8, 16, interior) is edge  # the smaller model fits better

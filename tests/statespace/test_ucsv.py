@@ -7,10 +7,10 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from tests.helpers import assert_close
 from tests.statespace import joint
 from tvpest import UCSV
-from tvpest._kernels.ucsv_gibbs import MIXTURE
 from tvpest.datasets import make_ucsv
 from tvpest.exceptions import ConvergenceWarning
 from tvpest.model_selection import forecast_errors, rolling_forecast
+from tvpest.statespace._ucsv.kernels.gibbs import MIXTURE
 
 DATA = make_ucsv(60, random_state=0)
 Y = DATA.y.mask(np.isin(np.arange(60), [1, 30, 31]))

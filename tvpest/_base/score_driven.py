@@ -41,7 +41,7 @@ class Equation(NamedTuple):
     control: Floats  #: the coefficients of the first-stage residuals
     control_variance: float  #: of what those add to y
     scale: float  #: of the error that is left
-    tail: float = 0.0  #: 1 ÷ its degrees of freedom
+    inverse_df: float = 0.0  #: 1 ÷ its degrees of freedom
 
 
 class ScoreDriven(Estimator):
@@ -143,7 +143,9 @@ class ScoreDrivenRegressor(DriftingRegressor, ScoreDriven):
         coef[:, equation.moving] += deviations
         control = controls(design, equation.first_stage) @ equation.control
         errors = design.y - np.einsum("ij,ij->i", design.X, coef) - control
-        log_density = student.log_density(errors * units.y, equation.scale * units.y, equation.tail)
+        log_density = student.log_density(
+            errors * units.y, equation.scale * units.y, equation.inverse_df
+        )
         coef *= units.coef
         return FilterPass(coef, coef, control * units.y, log_density, after)
 
@@ -158,7 +160,7 @@ class ScoreDrivenRegressor(DriftingRegressor, ScoreDriven):
             self._state["idle"],
         )
         variance = equation.control_variance + drift
-        margin = units.y * student.half_width(level, equation.scale, equation.tail, variance)
+        margin = units.y * student.half_width(level, equation.scale, equation.inverse_df, variance)
         return mean - margin, mean + margin
 
     def _moving_names(self) -> list[str]:

@@ -64,10 +64,10 @@ class Sequential(Estimator):
                     else "they repeat rows of the sample."
                 )
             )
-        if rows.dates is not None and (doubt := sample.calendar.doubt_of(rows.dates)):
+        if rows.dates is not None and (mismatch := sample.calendar.frequency_mismatch(rows.dates)):
             warn(
-                f"The sample has one row per {sample.calendar.unit}, and {doubt}. Are these rows "
-                "at its frequency?",
+                f"The sample has one row per {sample.calendar.unit}, and {mismatch}. Are these "
+                "rows at its frequency?",
                 DataWarning,
             )
         return placement.steps

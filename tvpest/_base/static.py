@@ -10,7 +10,7 @@ from tvpest._base.filtering import FilterPass
 from tvpest._base.regressor import FilterRegressor
 from tvpest._data.design import Design
 from tvpest._inference import student
-from tvpest._inference.covariance import doubt_of_lags, resolve_lags
+from tvpest._inference.covariance import hac_lags_warning, resolve_lags
 from tvpest._inference.instruments import LEAST_SCALE, Units, measure_units
 from tvpest._storage import stored
 from tvpest._typing import Floats, Ints, State
@@ -47,8 +47,8 @@ class StaticRegressor(FilterRegressor):
     def _set_lags(self, series: Floats) -> None:
         """`series` has a row per period, and decides the lags if they are automatic."""
         self.hac_lags_ = int(resolve_lags(self.hac_lags, series)) if self.cov == "hac" else 0
-        if doubt := doubt_of_lags(self.hac_lags, self.cov, len(series)):
-            self._warn(doubt, DataWarning)
+        if message := hac_lags_warning(self.hac_lags, self.cov, len(series)):
+            self._warn(message, DataWarning)
 
     def _set_equation(
         self, design: Design, coef: Floats, first_stage: Floats, control: Floats, errors: Floats

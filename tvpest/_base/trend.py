@@ -13,7 +13,7 @@ from tvpest._base.regressor import ExogenousRegressor
 from tvpest._base.sequential import bands_frame, forecast_frame
 from tvpest._checks import check_choice, check_flag, check_level
 from tvpest._data.design import Design
-from tvpest._data.rates import doubt_of_prices, doubt_of_seasons
+from tvpest._data.rates import price_level_warning, seasonality_warning
 from tvpest._inference.quantiles import N_PATHS, sample_interval
 from tvpest._typing import Data, Floats, State
 from tvpest.exceptions import DataWarning
@@ -70,9 +70,9 @@ class TrendRegressor(ExogenousRegressor):
     def _check_rate(self, y: Floats, *, seasons: bool = True) -> None:
         """Warn of a price level and, if they matter, of `seasons` and overlapping years."""
         months = self._sample.calendar.months
-        doubt = doubt_of_prices(y, months, self._sample.reordered)
-        if doubt := doubt or (doubt_of_seasons(y, months) if seasons else None):
-            self._warn(doubt, DataWarning)
+        message = price_level_warning(y, months, self._sample.reordered)
+        if message := message or (seasonality_warning(y, months) if seasons else None):
+            self._warn(message, DataWarning)
 
 
 class LatentTrendRegressor(TrendRegressor):

@@ -61,7 +61,7 @@ class Calendar(NamedTuple):
         self._check_distinct(periods, dates)
         return periods
 
-    def doubt_of(self, dates: pd.Index) -> str | None:
+    def frequency_mismatch(self, dates: pd.Index) -> str | None:
         """Signs that new rows, though they fit the calendar, were measured at another frequency."""
         if not self.months or isinstance(dates, pd.PeriodIndex):
             return None

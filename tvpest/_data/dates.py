@@ -117,7 +117,7 @@ def _parse_labels(labels: list, role: str, precedent: Precedent | None) -> pd.In
         return None
     readings = as_before(readings, precedent)
     if readings.only is None:
-        _report_doubt(readings, labels, role)
+        _report_ambiguity(readings, labels, role)
     return readings.only
 
 
@@ -135,12 +135,12 @@ def as_before(readings: Readings, precedent: Precedent | None) -> Readings:
     return readings._replace(dates=kept) if kept else readings
 
 
-def _report_doubt(readings: Readings, labels: list, role: str) -> None:
+def _report_ambiguity(readings: Readings, labels: list, role: str) -> None:
     """Warn if the rows are consecutive whatever their labels mean, and otherwise refuse them."""
-    doubt = " or ".join(readings.dates) if readings.has_century else "the century is missing"
+    alternatives = " or ".join(readings.dates) if readings.has_century else "the century is missing"
     message = (
         f"The row labels of {role}, such as {labels[0]!r}, look like dates but can be read in "
-        f"more than one way{f' ({doubt})' * bool(doubt)}"
+        f"more than one way{f' ({alternatives})' * bool(alternatives)}"
     )
     if all(map(_is_consecutive, readings.dates.values())):
         warn(f"{message}. {_USE_DATES}{_parser_for(labels[0])}", DataWarning)

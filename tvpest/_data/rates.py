@@ -25,7 +25,7 @@ def rounding_step(y: Floats) -> float:
     return float(np.abs(changes[changes != 0]).min()) if is_rounded else 0.0
 
 
-def doubt_of_prices(y: Floats, months: float, reordered: bool) -> str | None:
+def price_level_warning(y: Floats, months: float, reordered: bool) -> str | None:
     """An index is positive, and either rises steadily or is far larger than its changes."""
     changes, least = changes_of(y), np.nanmin(y)
     if len(changes) < 12 or least <= 0:
@@ -44,7 +44,7 @@ def doubt_of_prices(y: Floats, months: float, reordered: bool) -> str | None:
     )
 
 
-def doubt_of_seasons(y: Floats, months: float) -> str | None:
+def seasonality_warning(y: Floats, months: float) -> str | None:
     """Changes a year apart go together if there are seasons, and reverse if periods overlap."""
     if months not in (1, 3):
         return None

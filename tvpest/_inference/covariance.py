@@ -35,7 +35,7 @@ def check_hac_lags(hac_lags: Any) -> None:
         raise ValueError(f"hac_lags must be 'auto' or a non-negative integer; got {hac_lags!r}.")
 
 
-def doubt_of_lags(hac_lags: int | str, cov: str, n_periods: int) -> str | None:
+def hac_lags_warning(hac_lags: int | str, cov: str, n_periods: int) -> str | None:
     """A warning, if the lags that a user gave are ignored or too many."""
     if isinstance(hac_lags, str) or not hac_lags:
         return None

@@ -25,12 +25,14 @@ def pvalue(kind: str, statistic: float, df: int, trim: float) -> float:
     if kind != "nyblom" and trim >= 0.5:  # there is one date to try
         return float(special.chdtrc(df, statistic * (2 if kind == "exp" else 1)))
     if kind == "sup":
-        chance = _passage(statistic, df, np.log((1 - trim) / trim))
+        probability = _passage(statistic, df, np.log((1 - trim) / trim))
     elif kind == "exp":
-        chance = _exp_tail(statistic, df, trim)
+        probability = _exp_tail(statistic, df, trim)
     else:
-        chance = _weighted_chi2(statistic, _eigenvalues(None if kind == "nyblom" else trim), df)
-    return float(np.clip(chance, 0, 1))
+        probability = _weighted_chi2(
+            statistic, _eigenvalues(None if kind == "nyblom" else trim), df
+        )
+    return float(np.clip(probability, 0, 1))
 
 
 def critical_value(kind: str, level: float, df: int, trim: float) -> float:
@@ -43,7 +45,7 @@ def _log_chi2_density(x: Floats, df: int) -> Floats:
 
 
 def _passage(barrier: float, df: int, duration: float) -> float:
-    """The chance that Q starts above `barrier`, or reaches it within `duration`.
+    """The probability that Q starts above `barrier`, or reaches it within `duration`.
 
     √Q is a diffusion. On a grid, the Laplace transform in time of the mass that it loses at the
     barrier is a continued fraction, which Talbot's contour inverts (Abate and Valkó 2004).
@@ -108,7 +110,7 @@ def _exp_tail(statistic: float, df: int, trim: float) -> float:
 
 @lru_cache(maxsize=32)
 def _simulate_exp(df: int, trim: float) -> tuple[Floats, Floats]:
-    """Sorted draws of log mean exp(Q / 2), and the chance of exceeding each.
+    """Sorted draws of log mean exp(Q / 2), and the probability of exceeding each.
 
     In half of the paths Q is made large at one date, and importance weights undo that.
     """

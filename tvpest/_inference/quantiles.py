@@ -11,18 +11,20 @@ N_PATHS = 100_000
 
 
 def mixture_interval(
-    level: float, weights: Floats, centres: Floats, scales: Floats, tail: float
+    level: float, weights: Floats, centres: Floats, scales: Floats, inverse_df: float
 ) -> Floats:
-    """2 × rows, for rows × components of Student-t distributions, or normal if `tail` is zero."""
+    """2 × rows, for rows × components of Student-t distributions."""
     side = np.array([1.0, -1.0])[:, None, None]  # the upper end is the lower end of minus y
-    centres, chance = side * centres, (1 - level) / 2
-    own = centres + scales * (special.stdtrit(1 / tail, chance) if tail else special.ndtri(chance))
+    centres, probability = side * centres, (1 - level) / 2
+    own = centres + scales * (
+        special.stdtrit(1 / inverse_df, probability) if inverse_df else special.ndtri(probability)
+    )
     below, above = own.min(axis=2, keepdims=True), own.max(axis=2, keepdims=True)
     for _ in range(45):
         middle = (below + above) / 2
         standard = (middle - centres) / scales
-        shares = special.stdtr(1 / tail, standard) if tail else special.ndtr(standard)
-        is_low = (weights * shares).sum(axis=2, keepdims=True) < chance
+        shares = special.stdtr(1 / inverse_df, standard) if inverse_df else special.ndtr(standard)
+        is_low = (weights * shares).sum(axis=2, keepdims=True) < probability
         below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
     return (side * middle)[:, :, 0]
 

@@ -7,7 +7,7 @@ from tvpest._kernels.jit import lean
 from tvpest._typing import Floats, Ints
 
 #: No probability is drawn smaller, so that every state of a chain can be reached.
-LEAST_CHANCE = 1e-30
+LEAST_PROBABILITY = 1e-30
 
 
 @lean
@@ -99,13 +99,13 @@ def capped_beta(a: float, b: float, cap: float, now: float, rng: np.random.Gener
     for _ in range(10):
         value = np.exp(log_beta(a, b, rng)[0])
         if value <= cap:
-            return max(value, LEAST_CHANCE)
-    height = (a - 1) * np.log(now) + (b - 1) * np.log1p(-now) + np.log(rng.random())
+            return max(value, LEAST_PROBABILITY)
+    log_density = (a - 1) * np.log(now) + (b - 1) * np.log1p(-now) + np.log(rng.random())
     lower, upper = 0.0, cap
     for _ in range(200):
         value = lower + (upper - lower) * rng.random()
-        if (a - 1) * np.log(value) + (b - 1) * np.log1p(-value) >= height:
-            return max(value, LEAST_CHANCE)
+        if (a - 1) * np.log(value) + (b - 1) * np.log1p(-value) >= log_density:
+            return max(value, LEAST_PROBABILITY)
         lower, upper = (value, upper) if value < now else (lower, value)
     return now
 

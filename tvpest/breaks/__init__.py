@@ -1,5 +1,5 @@
 """Breaks at fixed but unknown dates."""
 
-from tvpest.breaks._structural_breaks import StructuralBreaks
+from tvpest.breaks._estimator import StructuralBreaks
 
 __all__ = ["StructuralBreaks"]

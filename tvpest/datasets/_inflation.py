@@ -9,8 +9,8 @@ from sklearn.utils import Bunch
 from tvpest._checks import check_integer, is_number
 from tvpest._typing import Floats, Seed
 from tvpest.datasets._simulated import sample_generator
-from tvpest.statespace._uc_parameters import NAMES, present, read_fixed
-from tvpest.statespace._ucsv_sampler import MOST_VOL_OF_VOL
+from tvpest.statespace._uc_inflation.model.parameters import NAMES, present, read_fixed
+from tvpest.statespace._ucsv.sampler import MOST_VOL_OF_VOL
 
 #: Table 2.1 of Hwu (2018): each model's parameters, in the order of their names.
 _PUBLISHED = {

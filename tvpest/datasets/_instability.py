@@ -101,7 +101,7 @@ def make_factors(
     n_factors : int, default=1
     persistence : float, default=0.7
     missing : float, default=0.0
-        The chance that each value is NaN.
+        The probability that each value is NaN.
     random_state : int, numpy.random.Generator or None
 
     Returns

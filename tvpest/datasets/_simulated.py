@@ -104,7 +104,7 @@ def make_markov_switching(
 ) -> Bunch:
     """One of the four cases of Table 1.1 in Hwu (2018).
 
-    Regime 0 has mean −0.5, standard deviation 2 and a chance of 0.9 of staying. Regime 1 has 1,
+    Regime 0 has mean −0.5, standard deviation 2 and probability 0.9 of staying. Regime 1 has 1,
     1 and 0.95. The chain starts from its stationary distribution. The errors have mean zero and
     variance one, and their shape is:
 

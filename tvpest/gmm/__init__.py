@@ -1,7 +1,7 @@
 """Estimators built on moment conditions."""
 
-from tvpest.gmm._gamm import GaMM
-from tvpest.gmm._gmm import GMM
-from tvpest.gmm._regressor import GaMMRegressor
+from tvpest.gmm._gamm.estimator.moments import GaMM
+from tvpest.gmm._gamm.estimator.regressor import GaMMRegressor
+from tvpest.gmm._static.estimator import GMM
 
 __all__ = ["GMM", "GaMM", "GaMMRegressor"]

@@ -1,7 +1,7 @@
 """Estimators for endogenous regressors."""
 
-from tvpest.iv._control_function import ControlFunctionIV
-from tvpest.iv._linear import LinearIV
-from tvpest.iv._score_filter import IVScoreFilter
+from tvpest.iv._control.estimator import ControlFunctionIV
+from tvpest.iv._linear.estimator import LinearIV
+from tvpest.iv._score.estimator import IVScoreFilter
 
 __all__ = ["ControlFunctionIV", "IVScoreFilter", "LinearIV"]

@@ -11,9 +11,9 @@ from tvpest._checks import quote
 from tvpest._data.cells import read_table
 from tvpest._data.columns import label_columns
 from tvpest._inference.instruments import row_products
-from tvpest._kernels.moment_models import compiled, each_row
 from tvpest._storage import FORMAT_VERSION, upgrade
 from tvpest._typing import Data, Floats
+from tvpest.moments._kernels import compiled, each_row
 
 ANY = (-np.inf, np.inf)
 POSITIVE = (0.0, np.inf)
@@ -45,7 +45,7 @@ class Moments(BaseEstimator, metaclass=ABCMeta):
         """The row function's data and the model's own instruments; NaN where a lag is lacking."""
         return values, values[:, :0]
 
-    def _doubt(self, values: Floats, columns: list[str]) -> str | None:
+    def _data_warning(self, values: Floats, columns: list[str]) -> str | None:
         """What is suspicious in the training data, if anything."""
         return None
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from tvpest._checks import check_integer, is_number, quote
 from tvpest._data.columns import locate
-from tvpest._kernels import moment_models
 from tvpest._storage import public
 from tvpest._typing import ColumnSpec, Floats
+from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
 MAX_LAGS = 24
@@ -87,7 +87,7 @@ class EulerEquation(Moments):
         lagged = with_lags(values, self.lags)[:, values.shape[1] :]
         return np.column_stack([np.log(values[:, 0]), values[:, 1:]]), lagged
 
-    def _doubt(self, values: Floats, columns: list[str]) -> str | None:
+    def _data_warning(self, values: Floats, columns: list[str]) -> str | None:
         levels = [1, *self._form(columns).constants[1:]]
         for name, level, median in zip(columns, levels, np.nanmedian(values, axis=0), strict=True):
             if level and not 0.5 < median < 5:

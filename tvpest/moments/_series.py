@@ -3,9 +3,9 @@
 import numpy as np
 
 from tvpest._checks import check_flag
-from tvpest._kernels import moment_models
 from tvpest._storage import public
 from tvpest._typing import Floats
+from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
 #: With more degrees of freedom, no sample of a usual size tells a t from a normal.
@@ -38,7 +38,7 @@ class StudentT(Moments):
     def _form(self, columns: list[str]) -> Form:
         return Form({"df": (4.0, _MOST_DF)}, ["square", "fourth"])
 
-    def _doubt(self, values: Floats, columns: list[str]) -> str | None:
+    def _data_warning(self, values: Floats, columns: list[str]) -> str | None:
         if 0.5 < (square := np.nanmean(values**2)) < 4:
             return None
         return (

@@ -6,9 +6,9 @@ from itertools import chain
 import numpy as np
 
 from tvpest._checks import pick_names
-from tvpest._kernels import moment_models
 from tvpest._storage import public
 from tvpest._typing import Floats
+from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags
 
 _MEAN_ABSOLUTE = float(np.sqrt(2 / np.pi))
@@ -84,7 +84,7 @@ class StochasticVolatility(Moments):
         products = (sizes[:, :1] * sizes[:, lags.astype(int)]) ** (powers / 2)
         return np.hstack([products, sizes[:, :1]]), values[:, :0]
 
-    def _doubt(self, values: Floats, columns: list[str]) -> str | None:
+    def _data_warning(self, values: Floats, columns: list[str]) -> str | None:
         if abs(np.nanmean(values)) < 0.3 * np.nanstd(values):
             return None
         return f"{columns[0]!r} is far from a mean of zero. Pass returns, less their mean."

@@ -8,8 +8,8 @@ import numpy as np
 from tvpest._checks import check_level, is_number
 from tvpest._inference.instruments import controls
 from tvpest.iv import ControlFunctionIV
-from tvpest.iv._bandwidth import least_half_width
-from tvpest.iv._identification import WEAK_STRENGTH
+from tvpest.iv._control.fit.bandwidth import least_half_width
+from tvpest.iv._control.fit.identification import WEAK_STRENGTH
 from tvpest.plotting._axes import axes_or_new, final_of, finish, literal, path_of, timeline
 
 if TYPE_CHECKING:

@@ -98,7 +98,7 @@ def plot_error_density(estimator: Any, *, level: float = 0.95, ax: "Axes | None"
         band = (points, density["lower"].to_numpy(), density["upper"].to_numpy())
         legend = f"{100 * level:g}% band"
         ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0, label=legend)
-    normal = np.exp(student.log_density(points, scale=1.0, tail=0.0))
+    normal = np.exp(student.log_density(points, scale=1.0, inverse_df=0.0))
     ax.plot(points, normal, color="0.4", linestyle="--", label="Normal")
     ax.set(xlabel="Error, in standard deviations", ylabel="Density")
     ax.margins(x=0, y=0.02)

@@ -10,7 +10,7 @@ from tvpest._data.estimable import check_estimable
 from tvpest._data.rows import read_fit_rows
 from tvpest._data.sample import first_steps
 from tvpest._inference import instability
-from tvpest._inference.covariance import check_hac_lags, doubt_of_lags
+from tvpest._inference.covariance import check_hac_lags, hac_lags_warning
 from tvpest._inference.instability import Regression, Sequence
 from tvpest._typing import ColumnSpec, Data
 from tvpest.exceptions import DataWarning, IdentificationWarning
@@ -138,8 +138,8 @@ def _test(
     instability.check_options(target, time_varying, cov)
     check_hac_lags(hac_lags)
     regression, labels, null = _read(X, y, time_varying, target, fit_intercept)
-    if doubt := doubt_of_lags(hac_lags, cov, len(labels)):
-        warn(doubt, DataWarning)
+    if message := hac_lags_warning(hac_lags, cov, len(labels)):
+        warn(message, DataWarning)
     if kind == "nyblom":
         sequence = instability.nyblom_sequence(regression, cov, hac_lags)
     else:
@@ -192,14 +192,14 @@ def _read(
 def _wald_sequence(
     regression: Regression, trim: float | None, cov: str, hac_lags: int | str
 ) -> Sequence:
-    min_rows, doubt = instability.fewest_rows(instability.read_trim(trim), regression)
+    min_rows, message = instability.fewest_rows(instability.read_trim(trim), regression)
     if not regression.most_breaks(min_rows):
         raise ValueError(
             f"Too few rows: {len(regression.Y)} are complete, and a break needs {min_rows} on each "
             "side and more in all than there are coefficients."
         )
-    if doubt:
-        warn(doubt, DataWarning)
+    if message:
+        warn(message, DataWarning)
     sequence = instability.wald_sequence(regression, min_rows, cov, hac_lags)
     if sequence.is_deficient:
         warn(

@@ -1,0 +1,61 @@
+"""Coefficients and their covariance, given the dates."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._checks import check_size
+from tvpest._data.sample import spread
+from tvpest._inference.covariance import Sandwich, principal_axes, resolve_lags
+from tvpest._inference.instability import Regression
+from tvpest._inference.instruments import LEAST_SCALE, row_products
+from tvpest._typing import Bools, Floats, Ints
+from tvpest.breaks._fit.search import regime_design
+
+
+class RegimeEstimates(NamedTuple):
+    coef: Floats  #: the columns of `regime_design` × outcomes
+    identified: Bools  #: for each of those columns
+    error_cov: Floats  #: regimes × outcomes × outcomes
+    cov: Floats  #: for each outcome in turn, of its coefficients and then each regime's sigma
+    lags: int
+
+
+def fit_regimes(
+    regression: Regression, breaks: Ints, cov: str, hac_lags: int | str
+) -> RegimeEstimates:
+    """Least squares, which is efficient for several outcomes since they share their regressors."""
+    Y, design = regression.Y, regime_design(regression, breaks)
+    (n, n_outcomes), n_coef, n_regimes = Y.shape, design.shape[1], len(breaks) + 1
+    n_params = n_outcomes * (n_coef + n_regimes)
+    check_size(n_params * max(n_params, regression.periods[-1]), f"{n_params} standard errors")
+    axes = principal_axes(design)
+    basis = design @ axes
+    weights = basis @ axes.T
+    coef, errors = weights.T @ Y, Y - basis @ (basis.T @ Y)
+    identified = np.abs(np.sum(weights * design, axis=0) - 1) < 1e-6
+
+    regimes = [slice(*ends) for ends in pairwise([0, *breaks, n])]
+    freedom = 1 - np.sum(basis**2, axis=1)
+    error_cov = np.empty((n_regimes, n_outcomes, n_outcomes))
+    influence = np.zeros((n, n_outcomes, n_coef + n_regimes))
+    influence[:, :, :n_coef] = row_products(errors, weights).reshape(n, n_outcomes, n_coef)
+    plain = np.zeros((n_outcomes, n_coef + n_regimes) * 2)
+    for j, rows in enumerate(regimes):
+        own, df = errors[rows], max(freedom[rows].sum(), 1.0)
+        error_cov[j] = own.T @ own / df + LEAST_SCALE**2 * np.eye(n_outcomes)
+        sigma = np.sqrt(error_cov[j].diagonal())
+        influence[rows, :, n_coef + j] = (own**2 - np.mean(own**2, axis=0)) / (2 * sigma * df)
+        shared = weights[rows].T @ weights[rows]
+        plain[:, :n_coef, :, :n_coef] += np.einsum("ab,ij->aibj", error_cov[j], shared)
+        plain[:, n_coef + j, :, n_coef + j] = error_cov[j] ** 2 / np.outer(sigma, 2 * df * sigma)
+    if cov == "unadjusted":
+        return RegimeEstimates(coef, identified, error_cov, plain.reshape(n_params, n_params), 0)
+
+    influence, steps = influence.reshape(n, n_params), regression.periods - regression.periods[0]
+    scores = row_products(errors, basis) if n_coef else influence
+    lags = int(resolve_lags(hac_lags, spread(scores, steps, 0.0))) if cov == "hac" else 0
+    return RegimeEstimates(
+        coef, identified, error_cov, Sandwich(steps, lags).long_run(influence), lags
+    )

@@ -1,0 +1,1 @@
+"""The arguments and labels of `GaMM` and `GaMMRegressor`."""

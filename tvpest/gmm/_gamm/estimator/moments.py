@@ -1,0 +1,348 @@
+"""The generalised autoregressive method of moments, for any moment conditions."""
+
+from collections.abc import Callable, Mapping
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpest._base.estimator import Report
+from tvpest._checks import check_flag, pick_names, quote, warn
+from tvpest._inference.covariance import inverse_root
+from tvpest._inference.dynamics import LARGEST_ERROR
+from tvpest._storage import public, stored
+from tvpest._typing import ColumnSpec, Floats, State
+from tvpest.exceptions import (
+    BoundaryWarning,
+    IdentificationWarning,
+    InvertibilityWarning,
+    PerformanceWarning,
+)
+from tvpest.gmm._conditions.binding import Periods
+from tvpest.gmm._conditions.diagnosis import (
+    lacks_root,
+)
+from tvpest.gmm._conditions.estimator import Diverged, MomentEstimator, Pass
+from tvpest.gmm._conditions.problem import Problem, Solution
+from tvpest.gmm._conditions.slopes import leave_turning_point, measure_steering
+from tvpest.gmm._conditions.steps import first_step
+from tvpest.gmm._conditions.weights import Weights, read_weight_matrix
+from tvpest.gmm._gamm.estimator.labels import GaMMDynamics
+from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Estimate, Prediction
+from tvpest.gmm._gamm.fit.likelihood import QuasiLikelihood, Targeted
+from tvpest.gmm._gamm.kernels.compile import RowFunction, row_function
+from tvpest.gmm._gamm.kernels.moment_filter import Steering
+from tvpest.gmm._gamm.model.layout import Dynamics
+from tvpest.gmm._gamm.model.nonlinear import NonlinearSample, Recursion
+from tvpest.moments import Variance
+
+_SLOW = "The moments run in Python, which is far slower than compiled"
+#: A wide bend at a bound keeps the criterion smooth. A likelihood keeps away from zero by itself,
+#: and near a unit root would use a wide bend to pin down the long-run variance.
+_MARGIN, _LIKELIHOOD_MARGIN = 1e-2, 1e-9
+#: A path has been thrown if it goes this many times farther from its mean than it did in training.
+_THROWN = 20
+
+
+class Equation(NamedTuple):
+    """A fitted recursion. Only the cross gains are in scaled units."""
+
+    mean: Floats  #: of every parameter
+    origin: Floats | None  #: where the parameters stood before the sample, if not at the mean
+    gain: Floats
+    persistence: Floats
+    cross: Floats
+    reach: Floats  #: how far each parameter went from its mean in training
+
+
+@public
+class GaMM(MomentEstimator, GaMMDynamics):
+    """Time-varying parameters from any moment conditions.
+
+    Each period's step s is that row's influence on the GMM estimate of the parameters f that
+    move (Creal, Koopman, Lucas and Zamojski, 2018). With g the conditions::
+
+        s[t]   = −(G'ΩG)⁻¹ G'Ω g[t],   G = E[∂g/∂f]
+        f[t+1] = mean + Σ_j persistence_j (f[t+1-j] − mean) + Σ_i gain_i s[t+1-i]
+
+    In the paper's symbols, mean is ω, gain is A, persistence is B and a cross gain is C^A.
+
+    Parameters
+    ----------
+    moments : callable or model of `tvpest.moments`
+        As in `GMM`. A function is also called on one row at a time, so a row's conditions must
+        use only that row.
+    start_params, bounds, instruments, add_constant
+        As in `GMM`. The path stays within the bounds.
+    time_varying : list of str or int, optional
+        The parameters that move. A built-in model has its own default; for a function it is all.
+        An empty list gives constant ones.
+    drivers : list of str or int, optional
+        Static parameters whose own steps also push the moving ones, each by a cross gain
+        (section 3.5). For `Variance`, ``["mean"]`` gives leverage.
+    order : (int, int), default=(1, 1)
+        (p, q): lags of the parameters, from 0, and of the steps, from 1. At most 12 of each.
+    structure : {"scalar", "diagonal"}, default="scalar"
+        One gain and persistence per lag for all moving parameters, or one for each.
+    random_walk : bool, default=False
+        Fix the persistence at 1. The path then starts from the constant estimate.
+    ewma_lambda : float, default=1.0
+        In (0, 1]. G is a moving average along the path that keeps this weight on the past each
+        period. At 1 it stays that of the constant fit.
+    method : {"prediction", "gmm"}, default="prediction"
+        "prediction" fixes the means and the static parameters at their constant estimates, and
+        chooses the dynamics that make the one-step moments smallest. "gmm" is the paper's
+        estimator, started from there. It has a J test, and is less stable.
+    weight_matrix : array-like, optional
+        Ω, with a row and a column for each column that the moments return. The default is their
+        inverse second moment. Instruments are weighted by theirs in either case.
+    hac_lags : "auto" or int, default="auto"
+        Bartlett lags in the standard errors, and in the weights of ``method="gmm"``.
+    max_iter : int, default=200
+        The most iterations from each starting point.
+    jit : bool, default=True
+        Compile the moments with numba. If that fails they run in Python, with a warning.
+
+    Attributes
+    ----------
+    params_, std_errors_ : pandas.Series
+        Each parameter under its own name, which is its long-run mean if it moves. Then
+        ``gain[all]`` and ``persistence[all]`` as in `GaMMRegressor`, and any
+        ``cross_gain[moving, driver]``.
+    cov_params_ : pandas.DataFrame
+    coef_ : numpy.ndarray
+        theta in the period after the sample.
+    residuals_ : pandas.DataFrame
+        The conditions, row by row, at parameters that have seen only earlier rows.
+    j_test_ : TestResult or None
+        The test of the over-identifying conditions; None unless ``method="gmm"``.
+    lyapunov_exponent_ : float
+        The rate at which the filter forgets its start. The fit keeps it negative.
+    compiled_ : bool
+    n_obs_, n_iter_, hac_lags_ : int
+    converged_ : bool
+
+    Notes
+    -----
+    `score` is minus the mean of g'Wg over the rows scored, one step ahead. W is the default Ω over
+    the number of conditions. ``time_varying=[]`` gives the score to beat. If the filter
+    diverges, it warns and gives −1e100.
+
+    Examples
+    --------
+    >>> from tvpest import GaMM
+    >>> from tvpest.datasets import make_euler_equation
+    >>> from tvpest.moments import EulerEquation
+    >>> data = make_euler_equation("break", random_state=0)  # from 5 to 13
+    >>> path = GaMM(EulerEquation(discount=1.0), ewma_lambda=0.99).fit(data.X).filter()
+    >>> bool(path["risk_aversion"][200:500].mean() < 7 < 11 < path["risk_aversion"][700:].mean())
+    True
+    """
+
+    _steering = stored(Steering)
+    _equation = stored(Equation)
+    _score_root: Floats
+
+    def __init__(
+        self,
+        moments: Callable | None = None,
+        start_params: Mapping[str, float] | None = None,
+        *,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        instruments: ColumnSpec = None,
+        add_constant: bool = True,
+        time_varying: ColumnSpec = None,
+        drivers: ColumnSpec = None,
+        order: tuple[int, int] = (1, 1),
+        structure: str = "scalar",
+        random_walk: bool = False,
+        ewma_lambda: float = 1.0,
+        method: str = "prediction",
+        weight_matrix: Any = None,
+        hac_lags: int | str = "auto",
+        max_iter: int = 200,
+        jit: bool = True,
+    ) -> None:
+        self.moments = moments
+        self.start_params = start_params
+        self.bounds = bounds
+        self.instruments = instruments
+        self.add_constant = add_constant
+        self.time_varying = time_varying
+        self.drivers = drivers
+        self.order = order
+        self.structure = structure
+        self.random_walk = random_walk
+        self.ewma_lambda = ewma_lambda
+        self.method = method
+        self.weight_matrix = weight_matrix
+        self.hac_lags = hac_lags
+        self.max_iter = max_iter
+        self.jit = jit
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        self._check_dynamics()
+        check_flag("jit", self.jit)
+
+    def _choose_roles(self) -> tuple[list[int], list[int]]:
+        """The moving parameters and the drivers."""
+        conditions = self._conditions
+        names, free = conditions.parameters, conditions.lower < conditions.upper
+        default = [conditions.moments._moving] if conditions.is_built_in else compress(names, free)
+        listed = default if self.time_varying is None else self.time_varying
+        moving = pick_names("time_varying", listed, names)
+        drivers = [] if self.drivers is None else pick_names("drivers", self.drivers, names)
+        if fixed := [names[i] for i in sorted({*moving, *drivers}) if not free[i]]:
+            raise ValueError(f"The bounds fix {quote(fixed)}, which can neither move nor drive.")
+        if both := [names[i] for i in moving if i in drivers]:
+            raise ValueError(
+                f"drivers must be static, but {quote(both)} moves. Leave it out of time_varying."
+            )
+        return moving, drivers if moving else []
+
+    @property
+    def _has_likelihood(self) -> bool:
+        moments = self._conditions.moments
+        return isinstance(moments, Variance) and bool(moments.likelihood)
+
+    def _estimate(self, periods: Periods, start: Floats) -> None:
+        conditions, (moving, drivers) = self._conditions, self._choose_roles()
+        if self._has_likelihood and (conditions.listed or self.weight_matrix is not None):
+            raise ValueError("To choose instruments or weights, use Variance(likelihood=False).")
+        problem = Problem(conditions, periods, self._whiten, start, self.max_iter)
+        static, whiten = self._fit_constant(problem)
+        theta, steered = static.theta, moving + drivers
+        if lacks_root(problem, static):
+            theta = leave_turning_point(problem, theta, steered)
+        margin = _LIKELIHOOD_MARGIN if self._has_likelihood else _MARGIN
+        decay = float(self.ewma_lambda)
+        self._steering = measure_steering(problem, theta, whiten, steered, decay, margin)
+
+        function = row_function(conditions, theta, problem.data, self.jit)
+        self.compiled_, self._obstacle = function.obstacle is None, function.obstacle
+        if function.obstacle:
+            warn(f"{_SLOW}: {function.obstacle}.", PerformanceWarning)
+        origin = theta if self._has_likelihood else None
+        model = NonlinearSample(
+            problem, self._filter(function, periods), theta, len(moving), origin
+        )
+        layout = self._set_layout(len(moving), len(drivers))
+        n_params = len(theta) + layout.size
+        searched = bool(moving) and self.n_obs_ > n_params + 1
+        if moving and not searched:
+            self._warn(
+                f"{self.n_obs_} complete rows are too few for {n_params} parameters, so the "
+                "parameters are held constant.",
+                IdentificationWarning,
+            )
+        estimate = self._fit_dynamics(model, searched)
+        if not static.optimum.converged:
+            estimate = estimate._replace(optimum=estimate.optimum._replace(converged=False))
+
+        scaled, point = np.split(estimate.optimum.point, [len(theta)])
+        run = model.run(scaled, layout.unpack(point))
+        self.lyapunov_exponent_ = model.lyapunov(run)
+        reach = np.abs(model.recursion.path(run) - run.mean).max(axis=0)
+        gain, persistence, cross = (part.copy() for part in run.dynamics)
+        self._equation = Equation(run.mean, origin, gain, persistence, cross, reach)
+        names, scale = conditions.parameters, model.scale
+        of_cross = np.divide.outer(scale[moving], scale[drivers]).ravel()
+        self._set_parameters(
+            estimate,
+            dict(zip(names, run.mean, strict=True)),
+            np.concatenate([scale, np.ones(layout.table_size), of_cross]),
+            [names[i] for i in moving],
+            [names[i] for i in drivers],
+            searched=searched,
+        )
+        for name, count in zip(names, model.recursion.bent(run).sum(axis=0), strict=True):
+            if count:
+                message = f"The path of {name!r} is held back by a bound in {count} periods."
+                self._warn(message, BoundaryWarning)
+
+    def _fit_constant(self, problem: Problem) -> tuple[Solution, Floats]:
+        """The static estimate, and the root of the errors' weights in it."""
+        first, n_instruments = first_step(problem), problem.Z.shape[1]
+        errors = problem.errors_at(first.theta)
+        second_moment = errors.T @ errors / len(errors)
+        self._score_root = inverse_root(second_moment * len(first.root))
+        if self.weight_matrix is not None:
+            whiten = read_weight_matrix(self.weight_matrix, self._conditions.errors)
+            whiten /= np.sqrt(np.mean((errors @ whiten.T) ** 2))
+        elif isinstance(self._conditions.moments, Variance):
+            # Weights across the two would let skewness mix ε into the variance's step.
+            whiten = np.diag(np.diag(second_moment) ** -0.5)
+        else:
+            Weights("unadjusted").root(problem, first.theta)  # names any redundant conditions
+            whiten = inverse_root(second_moment)
+        root: Any = np.kron(whiten, np.eye(n_instruments))
+        static = problem.solve_at_any_scale(root, first)
+        self._check_solution(problem, static)
+        return static, whiten
+
+    def _fit_dynamics(self, model: NonlinearSample, searched: bool) -> Estimate:
+        layout, max_iter = self._layout, self.max_iter
+        prediction = (Targeted if self._has_likelihood else Prediction)(model, layout)
+        best = prediction.search(max_iter) if searched else prediction.constant()
+        start = np.append(model.static_estimate, best.point)
+        likelihood = QuasiLikelihood(model, layout, start) if self._has_likelihood else None
+        if self.method == "prediction":
+            return likelihood.estimate(max_iter) if likelihood else prediction.estimate(best)
+        precision = np.ones(())
+        if likelihood:
+            start = likelihood.maximum(max_iter)
+            precision = likelihood.precision(start)
+        return EfficientGMM(model, layout, start, self.hac_lags, precision).estimate(max_iter)
+
+    def _filter(self, function: RowFunction, periods: Periods) -> Recursion:
+        Z = np.where(periods.observed[:, None], periods.Z, 0.0) @ self._whiten
+        return Recursion(
+            function, periods._replace(Z=Z), self._conditions.constants, self._steering
+        )
+
+    def _move(self, periods: Periods, state: State) -> Pass:
+        mean, origin, *parts, reach = self._equation
+        dynamics = Dynamics(*parts)
+        function = row_function(
+            self._conditions, mean, periods.data[periods.observed], self.compiled_
+        )
+        # The path waits at its start for the first complete row.
+        n_waiting = 0 if "zz" in state else int(np.append(periods.observed, True).argmax())
+        recursion = self._filter(function, periods.select(slice(n_waiting, None)))
+        if "zz" not in state:
+            state = recursion.initial_state(mean, origin, dynamics)
+        run = recursion.run(mean, dynamics, state, False)
+        path = np.pad(recursion.path(run), [(n_waiting, 0), (0, 0)], "edge")
+        errors = np.pad(
+            run.errors @ np.linalg.inv(self._steering.whiten).T, [(n_waiting, 0), (0, 0)]
+        )
+        if (thrown := ~(np.abs(path - mean).max(axis=0) <= _THROWN * reach)).any():
+            message = (
+                f"In these rows {quote(list(compress(self._conditions.parameters, thrown)))} goes "
+                f"over {_THROWN} times as far from its mean as in training. An outlier may have "
+                "thrown the filter: set that row to NaN, or give the parameter bounds."
+            )
+            if not ((np.abs(errors) < LARGEST_ERROR).all() and np.isfinite(path).all()):
+                raise Diverged(f"The filter diverges. {message}")
+            warn(message, InvertibilityWarning)
+        return Pass(path, errors, run.state)
+
+    def _path_names(self) -> list[str]:
+        names = self._conditions.parameters
+        return [names[i] for i in self._steering.steered[: self._layout.n_moving]]
+
+    def _loss(self, errors: Floats, Z: Floats) -> float:
+        return float(np.mean(np.sum((errors @ self._score_root.T) ** 2, 1) * np.sum(Z**2, 1)))
+
+    def _report(self) -> Report:
+        moves = bool(Dynamics(*self._equation[2:5]).moves.any())
+        facts = {
+            **self._describe_moments(),
+            "Time-varying": ", ".join(self._path_names()) or "none",
+            **self._describe_inference(moves),
+        }
+        notes = ["The instruments are those of a normal likelihood."] * self._has_likelihood
+        if not self.compiled_:
+            notes.append(f"{_SLOW}: {self._obstacle or 'jit is False'}.")
+        return self._with_dynamics(Report(facts, [], notes), self._steering.decay, "parameter")

@@ -1,0 +1,210 @@
+"""The generalised autoregressive method of moments, for a linear regression."""
+
+from typing import Self
+
+import numpy as np
+
+from tvpest._base.estimator import Report
+from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
+from tvpest._data.design import Design
+from tvpest._inference.instruments import LEAST_SCALE, controls, regress
+from tvpest._storage import public, stored
+from tvpest._typing import ColumnSpec, Floats, State
+from tvpest.gmm._gamm.estimator.labels import GaMMDynamics
+from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Prediction
+from tvpest.gmm._gamm.model.layout import Dynamics
+from tvpest.gmm._gamm.model.linear import LinearSample, LinearSteering, run_filter
+
+
+@public
+class GaMMRegressor(ScoreDrivenRegressor, GaMMDynamics):
+    """Time-varying coefficients from moment conditions alone, with or without instruments.
+
+    Each period's step s is that row's influence on the instrumental-variables estimate (Creal,
+    Koopman, Lucas and Zamojski, 2018)::
+
+        y[t]   = x[t]'β[t] + error[t],   E[z[t] error[t] | past] = 0
+        s[t]   = (G'ΩG)⁻¹ G'Ω z[t] error[t],   G = E[z x'],   Ω = E[z z']⁻¹
+        β[t+1] = mean + Σ_j persistence_j (β[t+1-j] − mean) + Σ_i gain_i s[t+1-i]
+
+    In the paper's symbols, mean is ω, gain is A and persistence is B.
+
+    Parameters
+    ----------
+    endog : list of str or int, optional
+        The endogenous columns of X. With instruments, the default is every regressor.
+    instruments : list of str or int, optional
+        The columns of X that are instruments, and not regressors.
+    time_varying : list of str or int, optional
+        The regressors whose coefficients move. It may list ``"intercept"``, and an empty list
+        gives constant coefficients. The default is every coefficient.
+    fit_intercept : bool, default=True
+    order : (int, int), default=(1, 1)
+        (p, q): lags of the coefficients, from 0, and of the steps, from 1. At most 12 of each.
+    structure : {"scalar", "diagonal"}, default="scalar"
+        One gain and persistence per lag for all moving coefficients, or one for each.
+    random_walk : bool, default=False
+        Fix the persistence at 1. The path then starts from the constant-coefficient estimate.
+    ewma_lambda : float, default=1.0
+        In (0, 1]. G and Ω are moving averages that keep this weight on the past each period.
+        At 1 they are the sample's averages.
+    method : {"prediction", "gmm"}, default="prediction"
+        "prediction" fixes the means at two-stage least squares, and chooses the dynamics that
+        make the one-step moments smallest. "gmm" is the paper's estimator, started from there.
+        It has a J test, and is less stable.
+    hac_lags : "auto" or int, default="auto"
+        Bartlett lags in the weights and standard errors. "auto" follows Newey and West (1994).
+    max_iter : int, default=200
+        The most iterations from each starting point.
+    warm_start : bool, default=False
+        Start from the last fit, where it suits the new data, instead of from a grid.
+
+    Attributes
+    ----------
+    params_, std_errors_ : pandas.Series
+        Each coefficient's long-run mean under its own name, then ``gain[all]`` and
+        ``persistence[all]``, or ``gain[x]`` and so on if diagonal. Later lags are ``gain_2[all]``
+        and so on. The standard error of one on a boundary is NaN, with a warning.
+    cov_params_ : pandas.DataFrame
+    coef_, intercept_ : numpy.ndarray, float
+        For the period after the sample.
+    fitted_values_, residuals_ : pandas.Series
+        One step ahead and structural.
+    first_stage_tests_ : dict of TestResult
+        The first-stage F of each endogenous regressor.
+    j_test_ : TestResult or None
+        The test of the over-identifying conditions; None unless ``method="gmm"``.
+    lyapunov_exponent_ : float
+        The rate at which the filter forgets its start. The fit keeps it negative, and with no
+        gain it is minus infinity.
+    n_obs_, n_iter_, hac_lags_ : int
+    converged_ : bool
+
+    Notes
+    -----
+    The model has no error distribution. `log_density` and the intervals of `forecast` use a
+    normal one with the variance of the training errors, less the first few.
+
+    Examples
+    --------
+    >>> from tvpest import GaMMRegressor
+    >>> from tvpest.datasets import make_gamm_regression
+    >>> data = make_gamm_regression(state_variance=0.25, random_state=0)
+    >>> model = GaMMRegressor(endog=["x"], instruments=["z"]).fit(data.X, data.y)
+    >>> model.params_.index.tolist()
+    ['intercept', 'x', 'gain[all]', 'persistence[all]']
+    >>> bool(model.filter()["x"].corr(data.path["x"]) > 0.7)
+    True
+    """
+
+    _steering = stored(LinearSteering)
+    _preliminary: Floats  #: the dynamics that the prediction method found
+
+    def __init__(
+        self,
+        *,
+        endog: ColumnSpec = None,
+        instruments: ColumnSpec = None,
+        time_varying: ColumnSpec = None,
+        fit_intercept: bool = True,
+        order: tuple[int, int] = (1, 1),
+        structure: str = "scalar",
+        random_walk: bool = False,
+        ewma_lambda: float = 1.0,
+        method: str = "prediction",
+        hac_lags: int | str = "auto",
+        max_iter: int = 200,
+        warm_start: bool = False,
+    ) -> None:
+        self.endog = endog
+        self.instruments = instruments
+        self.time_varying = time_varying
+        self.fit_intercept = fit_intercept
+        self.order = order
+        self.structure = structure
+        self.random_walk = random_walk
+        self.ewma_lambda = ewma_lambda
+        self.method = method
+        self.hac_lags = hac_lags
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        self._check_dynamics()
+
+    def _default_moving(self, design: Design) -> list[int]:
+        return list(range(design.X.shape[1]))
+
+    def _fit_equation(
+        self, design: Design, first_stage: Floats, moving: list[int], previous: Self | None
+    ) -> None:
+        layout = self._set_layout(len(moving))
+        self._steering = LinearSteering.measure(design, moving, float(self.ewma_lambda))
+        model = LinearSample(design, first_stage, moving, self._steering)
+
+        prediction = Prediction(model, layout)
+        searched = self._can_move(design, first_stage, layout.size)
+        warm = previous._preliminary if previous and previous._layout == layout else None
+        best = prediction.search(self.max_iter, warm) if searched else prediction.constant()
+        self._preliminary = best.point
+        if self.method == "gmm":
+            start = np.append(model.static_estimate, best.point)
+            estimate = EfficientGMM(model, layout, start, self.hac_lags).estimate(self.max_iter)
+        else:
+            estimate = prediction.estimate(best)
+
+        mean, dynamics = np.split(estimate.optimum.point, [design.X.shape[1]])
+        trace = model.run(mean, layout.unpack(dynamics))
+        self.lyapunov_exponent_ = model.lyapunov(trace)
+        # The path starts at the mean, which can be far from a trending coefficient. The errors
+        # made until that is forgotten (to 2%, in at most a fifth of the rows) say nothing of
+        # later ones. The control term plays no part in the fit, and serves only the scores.
+        n_early = np.floor(-4 / self.lyapunov_exponent_) + 1 if trace.dynamics.gain.any() else 0
+        settled = np.flatnonzero(design.observed)[int(min(n_early, design.n_obs // 5)) :]
+        errors, steps = trace.errors[settled, 0], trace.sample_steps[settled]
+        residuals = controls(design, first_stage)[settled]
+        control = regress(residuals, errors)
+        self._equation = Equation(
+            moving,
+            mean,
+            trace.dynamics.gain,
+            trace.dynamics.persistence,
+            step_cov=steps.T @ steps / len(steps),
+            first_stage=first_stage,
+            control=control,
+            control_variance=float(np.mean((residuals @ control) ** 2)),
+            scale=max(float(np.sqrt(np.mean((errors - residuals @ control) ** 2))), LEAST_SCALE),
+        )
+        units = self._units.coef
+        self._set_parameters(
+            estimate,
+            dict(zip(self._roles.coef_names, mean * units, strict=True)),
+            np.append(units, np.ones(layout.size)),
+            self._moving_names(),
+            [],
+            searched=searched,
+        )
+
+    def _dynamics(self) -> Dynamics:
+        gain, persistence = self._equation.gain, self._equation.persistence
+        return Dynamics(gain.copy(), persistence.copy(), np.empty((gain.shape[1], 0)))
+
+    def _initial_state(self) -> State:
+        return {**self._dynamics().at_rest(), **self._steering.initial_moments(), "idle": 0}
+
+    def _move(self, design: Design, state: State) -> tuple[Floats, State]:
+        equation, n_periods = self._equation, len(design.y)
+        direction, moments = self._steering.directions(design, equation.moving, state)
+        trace = run_filter(
+            design.y - design.X @ equation.mean,
+            np.ascontiguousarray(design.X[:, equation.moving]),
+            direction,
+            self._dynamics(),
+            state,
+        )
+        recent = {key: getattr(trace, key)[n_periods:].copy() for key in ("deviations", "steps")}
+        return trace.sample_deviations, recent | moments
+
+    def _report(self) -> Report:
+        return self._with_dynamics(super()._report(), self._steering.decay, "coefficient")

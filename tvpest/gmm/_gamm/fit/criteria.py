@@ -1,0 +1,264 @@
+"""The two estimators of a GaMM model's static parameters, and each row's influence on them.
+
+Nothing here knows that a model is linear: it sees only a `MomentSample`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._checks import check_size
+from tvpest._inference.covariance import (
+    inverse_root,
+    long_run_covariance,
+    principal_axes,
+    resolve_lags,
+    second_step_influence,
+)
+from tvpest._inference.dynamics import LARGEST_ERROR, grid_starts
+from tvpest._inference.hypotheses import TestResult, chi2_test
+from tvpest._inference.instruments import row_products
+from tvpest._inference.optimize import Box, Local, Optimum, best_of, least_squares, minimize
+from tvpest._kernels.dynamics import respond
+from tvpest._typing import Bools, Floats
+from tvpest.gmm._gamm.model.layout import Layout
+from tvpest.gmm._gamm.model.trace import MomentSample, Trace
+
+
+class Estimate(NamedTuple):
+    """The point holds the static parameters, then the entries of the `Layout`."""
+
+    optimum: Optimum
+    free: Bools  #: not on a bound
+    fixed: Bools  #: the static parameters whose bounds leave no room
+    influence: Floats
+    j_test: TestResult | None = None
+    lags: int | None = None  #: of the weights
+    n_conditions: int = 0  #: that were weighted
+
+
+class Criterion(ABC):
+    """A model's filter, as a function of the optimiser's coordinates."""
+
+    def __init__(self, model: MomentSample, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.n_static = len(model.static_estimate)
+        self.fixed = model.static_box.lower == model.static_box.upper
+
+    @abstractmethod
+    def __call__(self, point: Floats) -> Local | None:
+        """None where the filter is not invertible."""
+
+    def _run(self, static: Floats, dynamics: Floats) -> Trace:
+        return self.model.run(static, self.layout.unpack(dynamics))
+
+    def _is_invertible(self, trace: Trace) -> bool:
+        return np.abs(trace.errors).max() < LARGEST_ERROR and self.model.lyapunov(trace) < 0
+
+    def _jacobian(self, dynamics: Floats, trace: Trace, *, with_static: bool) -> Floats:
+        """Of the errors, by the entries of the point."""
+        layout = self.layout
+        jacobian = self.model.jacobian(trace, layout, with_static=with_static)
+        if not layout.is_natural:
+            last = (..., slice(-layout.size, None))
+            jacobian[last] = jacobian[last] @ layout.natural(dynamics)[1]
+        return jacobian
+
+    def _still(self, point: Floats) -> Bools:
+        """As `Layout.still`, for a point that starts with the static parameters."""
+        static = np.zeros(self.n_static, dtype=bool)
+        return np.append(static, self.layout.still(point[self.n_static :]))
+
+    def _search_jointly(self, start: Floats, max_iter: int) -> tuple[Optimum, Bools, Bools]:
+        """The optimum over all parameters, which of them are free, and which are anchored.
+
+        A random walk has no mean, so its start stays at the static estimate.
+        """
+        model, still = self.model, self._still(start)
+        anchored = np.zeros(len(start), dtype=bool)
+        anchored[model.moving] = self.layout.random_walk and not still[self.n_static :].all()
+        box = Box(*map(np.append, model.static_box, self.layout.box(len(model.instruments))))
+        anchored &= box.interior(start)
+        box = box.holding(start, anchored | still)
+        optimum = minimize(self, start, box, max_iter)
+        point, still = optimum.point, self._still(optimum.point)
+        if point[still].any():
+            # Without a gain, a persistence could still draw out a start away from the mean.
+            point[still] = 0
+            box = box.holding(point, still)
+            optimum = minimize(self, point, box, max_iter)._replace(n_iter=optimum.n_iter)
+        return optimum, box.interior(optimum.point) & ~still, anchored
+
+    def _anchored_influence(self, trace: Trace, anchored: Bools) -> Floats:
+        """Each row's influence on the `anchored` entries, and zero on the others."""
+        influence = np.zeros((len(trace.errors), len(anchored)))
+        if anchored.any():
+            static = anchored[: self.n_static]
+            influence[:, anchored] = self.model.static_influence(trace)[:, static]
+        return influence
+
+
+class Prediction(Criterion):
+    """Σ g'Ωg over the dynamics, with the static parameters at their static estimate.
+
+    Left free, those would drift to least squares, and bring the endogeneity bias back.
+    """
+
+    def __init__(self, model: MomentSample, layout: Layout) -> None:
+        super().__init__(model, layout)
+        self.box = layout.box(len(model.instruments))
+        lengths = np.linalg.norm(model.instruments, axis=1, keepdims=True)
+        errors = self._run(model.static_estimate, layout.start(0)).errors
+        self.weights = lengths / (np.sqrt(np.mean((lengths * errors) ** 2)) or 1.0)
+
+    def value(self, point: Floats) -> float:
+        trace = self._run(self.model.static_estimate, point)
+        if not self._is_invertible(trace):
+            return np.inf
+        return 0.5 * float(np.sum((self.weights * trace.errors) ** 2))
+
+    def __call__(self, point: Floats) -> Local | None:
+        trace = self._run(self.model.static_estimate, point)
+        return (
+            _finite_squares(*self._residuals(point, trace)) if self._is_invertible(trace) else None
+        )
+
+    def _residuals(self, point: Floats, trace: Trace) -> tuple[Floats, Floats]:
+        jacobian = self._jacobian(point, trace, with_static=False)
+        residuals = (self.weights * trace.errors).ravel()
+        return residuals, (self.weights[:, :, None] * jacobian).reshape(len(residuals), -1)
+
+    def constant(self) -> Optimum:
+        point = self.layout.start(0)
+        return Optimum(point, self.value(point))
+
+    def search(self, max_iter: int, warm: Floats | None = None) -> Optimum:
+        """The best of a constant fit and the optima from a grid, or from a `warm` start."""
+        layout, constant = self.layout, self.constant()
+        if warm is not None and not layout.still(warm).any() and self.value(warm) < constant.value:
+            starts = [warm]
+        else:
+            starts = grid_starts(layout.start, self.value, persistent=layout.free_p > 0)
+            if layout.size > layout.simplest().size:  # it cannot then fit worse than that one
+                nested = type(self)(self.model, layout.simplest()).search(max_iter)
+                starts.insert(0, layout.start(*nested.point))
+        best = best_of([constant, *(minimize(self, start, self.box, max_iter) for start in starts)])
+        best.point[layout.still(best.point)] = 0
+        return best
+
+    def estimate(self, optimum: Optimum) -> Estimate:
+        static, point = self.model.static_estimate, optimum.point
+        free = self.box.interior(point) & ~self.layout.still(point)
+        trace = self._run(static, point)
+        residuals, jacobian = self._residuals(point, trace)
+
+        def gradient(static: Floats, point: Floats) -> Floats:
+            residuals, jacobian = self._residuals(point, self._run(static, point))
+            return residuals @ jacobian
+
+        # The scores share the static residuals' persistence, and the two largely cancel. So the
+        # first step enters with those residuals as they are.
+        on_dynamics = second_step_influence(
+            gradient,
+            static,
+            point,
+            free,
+            scores=(residuals[:, None] * jacobian).reshape(*trace.errors.shape, -1).sum(axis=1),
+            first_influence=self.model.static_influence(self._run(static, self.layout.start(0))),
+            information_root=jacobian,
+        )
+        return Estimate(
+            optimum._replace(point=np.append(static, point)),
+            np.append(self.model.static_box.interior(static), free),
+            self.fixed,
+            np.hstack([self.model.static_influence(trace), on_dynamics]),
+        )
+
+
+class EfficientGMM(Criterion):
+    """Equations 14 and 15, with instruments and weights fixed at a preliminary estimate, `start`.
+
+    The paper lets the instruments move with the parameters, and starts from identity weights.
+    That often ends at a degenerate filter, and depends on the units.
+    """
+
+    def __init__(
+        self,
+        model: MomentSample,
+        layout: Layout,
+        start: Floats,
+        hac_lags: int | str,
+        precision: Floats | float = 1.0,
+    ) -> None:
+        """`precision` weights each period's errors, where their conditional variance is known."""
+        super().__init__(model, layout)
+        self.start, self.precision = start, np.asarray(precision)
+        trace = self._run(*np.split(start, [self.n_static]))
+        self.instruments = self._instruments(trace)
+        moments = self._moments(trace)
+        self.lags = resolve_lags(hac_lags, moments)
+        self.root = inverse_root(long_run_covariance(moments, self.lags))
+
+    def _instruments(self, trace: Trace) -> Floats:
+        """(1, smoothed steps, smoothed deviations) ⊗ the model's own, as in Proposition 3."""
+        own, active = self.model.instruments, trace.dynamics.moves
+        gain, persistence, _ = trace.dynamics
+        rate = np.clip(persistence.sum(axis=0) - gain.sum(axis=0), 0, 1)[active]
+        sources = [
+            (trace.sample_steps, self.layout.q),
+            (trace.sample_deviations, self.layout.free_p),
+        ]
+        sources += [(np.tile(steps[:, None], len(active)), 1) for steps in trace.driver_steps.T]
+        columns = [np.ones((len(own), 1))]
+        for series, n_lags in sources:
+            for lag in range(n_lags):
+                delay = np.zeros((lag + 1, len(rate)))
+                delay[lag] = 1
+                columns.append(respond(np.ascontiguousarray(series[:, active]), delay, rate[None]))
+        history = np.hstack(columns)
+        n_moments = history.shape[1] * own.shape[1] * trace.errors.shape[1]
+        check_size(n_moments * max(n_moments, len(own)), f"{n_moments} moment conditions")
+        return row_products(history, own)
+
+    def _moments(self, trace: Trace) -> Floats:
+        return row_products(self.instruments, self.precision * trace.errors)
+
+    def __call__(self, point: Floats) -> Local | None:
+        trace = self._run(point[: self.n_static], point[self.n_static :])
+        if not self._is_invertible(trace):
+            return None
+        sums = self.instruments.T @ (self.precision * trace.errors)
+        return _finite_squares(self.root @ sums.ravel(), self._moment_jacobian(point, trace))
+
+    def _moment_jacobian(self, point: Floats, trace: Trace) -> Floats:
+        jacobian = self._jacobian(point[self.n_static :], trace, with_static=True)
+        weighted = (self.precision[..., None] * jacobian).reshape(len(jacobian), -1)
+        return self.root @ (self.instruments.T @ weighted).reshape(-1, len(point))
+
+    def estimate(self, max_iter: int) -> Estimate:
+        optimum, free, anchored = self._search_jointly(self.start, max_iter)
+        point = optimum.point
+        trace = self._run(point[: self.n_static], point[self.n_static :])
+        jacobian = self._moment_jacobian(point, trace)
+        influence = self._anchored_influence(trace, anchored)
+        moments = self._moments(trace) @ self.root.T + influence @ jacobian.T
+        axes = principal_axes(jacobian[:, free])
+        is_identified = axes.shape[1] == len(axes)
+        influence[:, free] = (
+            -moments @ (jacobian[:, free] @ axes) @ axes.T if is_identified else np.nan
+        )
+        j_test = chi2_test(
+            2 * optimum.value,
+            max(len(jacobian) - int(np.count_nonzero(free | anchored)), 0),
+            null="every moment condition holds",
+            name="Over-identification (J)",
+        )
+        return Estimate(
+            optimum, free | anchored, self.fixed, influence, j_test, self.lags, len(self.root)
+        )
+
+
+def _finite_squares(residuals: Floats, jacobian: Floats) -> Local | None:
+    local = least_squares(residuals, jacobian)
+    return local if np.isfinite(local.curvature).all() else None

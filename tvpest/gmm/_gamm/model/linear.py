@@ -1,0 +1,95 @@
+"""The moment conditions of a linear regression, E[z (y − x'β[t])] = 0, as a GaMM model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._data.design import Design
+from tvpest._inference.covariance import principal_axes
+from tvpest._inference.instruments import projected, row_weights, two_stage_least_squares
+from tvpest._inference.optimize import Box
+from tvpest._kernels.dynamics import linear_filter, linear_filter_jacobian, lyapunov_exponent
+from tvpest._typing import Floats, State
+from tvpest.gmm._gamm.kernels.local_moments import local_directions
+from tvpest.gmm._gamm.model.layout import Dynamics, Layout
+from tvpest.gmm._gamm.model.trace import Trace, credit_steps
+
+
+class LinearSteering(NamedTuple):
+    """What turns a row's error into a step (Creal et al. 2018, equation 8)."""
+
+    whiten_Z: Floats  #: gives the instruments a second moment of I
+    whiten_X: Floats  #: gives their cross moment with the moving regressors orthonormal columns
+    cross: Floats  #: that cross moment
+    decay: float  #: λ
+
+    @classmethod
+    def measure(cls, design: Design, moving: list[int], decay: float) -> "LinearSteering":
+        whiten_Z = principal_axes(design.Z) * np.sqrt(design.n_obs)
+        cross = whiten_Z.T @ (design.Z.T @ design.X[:, moving]) / design.n_obs
+        whiten_X = principal_axes(cross)
+        return cls(whiten_Z, whiten_X, cross @ whiten_X, decay)
+
+    def initial_moments(self) -> State:
+        return {"zz": np.eye(len(self.cross)), "zx": self.cross}
+
+    def directions(self, design: Design, moving: list[int], state: State) -> tuple[Floats, State]:
+        """Each row's step per unit of error, and the local moments after the last row."""
+        Z, zz, zx = design.Z @ self.whiten_Z, state["zz"].copy(), state["zx"].copy()
+        if self.decay == 1:
+            white = Z @ self.cross
+        else:
+            X = design.X[:, moving] @ self.whiten_X
+            white = local_directions(Z, X, design.observed, self.decay, self.cross.copy(), zz, zx)
+        return white @ self.whiten_X.T, {"zz": zz, "zx": zx}
+
+
+def run_filter(
+    target: Floats, X: Floats, direction: Floats, dynamics: Dynamics, state: State
+) -> Trace:
+    """`target` is the outcome less its prediction at the means."""
+    deviations = np.concatenate([state["deviations"], np.empty(X.shape)])
+    steps = np.concatenate([state["steps"], np.empty(X.shape)])
+    gain, persistence, _ = dynamics
+    errors = linear_filter(target, X, direction, gain, persistence, deviations, steps)
+    return Trace(dynamics, errors[:, None], deviations, steps, X[:, :0])
+
+
+class LinearSample:
+    """A `MomentSample` of a scaled design."""
+
+    def __init__(
+        self, design: Design, first_stage: Floats, moving: list[int], steering: LinearSteering
+    ) -> None:
+        self.design, self.first_stage, self.moving = design, first_stage, moving
+        self.X = np.ascontiguousarray(design.X[:, moving])
+        self.direction = steering.directions(design, moving, steering.initial_moments())[0]
+        self.instruments = design.Z @ steering.whiten_Z
+        self.static_estimate = two_stage_least_squares(design, first_stage)
+        unbounded = np.full(design.X.shape[1], np.inf)
+        self.static_box = Box(-unbounded, unbounded)
+
+    def run(self, static: Floats, dynamics: Dynamics) -> Trace:
+        target = self.design.y - self.design.X @ static
+        return run_filter(target, self.X, self.direction, dynamics, dynamics.at_rest())
+
+    def jacobian(self, trace: Trace, layout: Layout, *, with_static: bool) -> Floats:
+        static = self.design.X if with_static else np.empty((len(self.X), 0))
+        return linear_filter_jacobian(
+            static,
+            self.X,
+            self.direction,
+            trace.dynamics.gain,
+            trace.dynamics.persistence,
+            trace.deviations,
+            trace.steps,
+            *layout.slots(),
+            layout.size,
+        )[:, None]
+
+    def lyapunov(self, trace: Trace) -> float:
+        return lyapunov_exponent(self.X, self.direction, *trace.dynamics[:2])
+
+    def static_influence(self, trace: Trace) -> Floats:
+        weights = row_weights(projected(self.design, self.first_stage))
+        return credit_steps(weights[:, None], trace.errors, self.X[:, None], trace)

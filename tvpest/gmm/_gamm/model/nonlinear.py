@@ -1,0 +1,150 @@
+"""Any moment conditions as a GaMM model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._data.sample import spread
+from tvpest._inference.covariance import principal_axes
+from tvpest._inference.derivatives import central_differences
+from tvpest._inference.optimize import Box
+from tvpest._kernels.dynamics import disturbance_growth
+from tvpest._typing import Bools, Floats, State
+from tvpest.gmm._conditions.binding import Periods
+from tvpest.gmm._conditions.problem import Problem
+from tvpest.gmm._conditions.slopes import static_slopes
+from tvpest.gmm._gamm.kernels.compile import RowFunction
+from tvpest.gmm._gamm.kernels.moment_filter import Steering, moment_filter
+from tvpest.gmm._gamm.model.layout import Dynamics, Layout
+from tvpest.gmm._gamm.model.trace import Trace, credit_steps
+
+#: Of the differences of whole runs, in scaled parameters and gains.
+_WIDTH = 1e-6
+
+
+@dataclass
+class NonlinearTrace(Trace):
+    mean: Floats  #: of every parameter, in its own units
+    slopes: Floats
+    directions: Floats
+    state: State  #: after the last period
+
+
+class Recursion(NamedTuple):
+    """The recursion, tied to some periods whose instruments are whitened."""
+
+    function: RowFunction
+    periods: Periods
+    constants: Floats
+    steering: Steering
+
+    def initial_state(self, mean: Floats, origin: Floats | None, dynamics: Dynamics) -> State:
+        """At the mean, or one period after standing at `origin`."""
+        steering, state = self.steering, dynamics.at_rest()
+        if origin is not None:
+            moving = steering.steered[: len(dynamics.cross)]
+            state["deviations"] += ((origin - mean) / steering.scale)[moving]
+            state["deviations"][-1] *= np.clip(dynamics.persistence.sum(axis=0), 0, 1)
+        return state | {"zz": np.eye(self.periods.Z.shape[1]), "zx": steering.static}
+
+    def run(
+        self, mean: Floats, dynamics: Dynamics, state: State, with_slopes: bool
+    ) -> NonlinearTrace:
+        data, Z, observed = self.periods
+        blank = np.zeros((len(data), len(dynamics.cross)))
+        deviations, steps = (np.concatenate([state[key], blank]) for key in ("deviations", "steps"))
+        zz, zx = state["zz"].copy(), state["zx"].copy()
+        errors, driver_steps, slopes, directions = self.function.run(
+            moment_filter,
+            (data, self.constants, Z, observed),
+            self.steering,
+            mean,
+            tuple(dynamics),
+            (deviations, steps, zz, zx),
+            with_slopes,
+        )
+        recent = {"deviations": deviations[len(data) :].copy(), "steps": steps[len(data) :].copy()}
+        state = recent | {"zz": zz, "zx": zx}
+        return NonlinearTrace(
+            dynamics, errors, deviations, steps, driver_steps, mean, slopes, directions, state
+        )
+
+    def bent(self, run: NonlinearTrace) -> Bools:
+        """Periods × parameters: where the path has bent away from a bound."""
+        theta, steering = self.path(run)[:-1], self.steering
+        ends = [(theta - bound) / (run.mean - bound) for bound in (steering.lower, steering.upper)]
+        return np.fmin(*ends) < steering.margin
+
+    def path(self, run: NonlinearTrace) -> Floats:
+        """Every parameter, in each period and the one after."""
+        steering, deviations = self.steering, run.deviations[-len(run.errors) - 1 :]
+        theta, moving = (
+            np.tile(run.mean, (len(deviations), 1)),
+            steering.steered[: run.steps.shape[1]],
+        )
+        theta[:, moving] += deviations * steering.scale[moving]
+        return np.clip(theta, steering.lower, steering.upper)
+
+
+class NonlinearSample:
+    """A `MomentSample` whose static parameters are in units of their scale."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        recursion: Recursion,
+        theta: Floats,
+        n_moving: int,
+        origin: Floats | None,
+    ) -> None:
+        self.problem, self.recursion, self.theta, self.origin = problem, recursion, theta, origin
+        self.scale, self.instruments = recursion.steering.scale, recursion.periods.Z
+        self.moving = recursion.steering.steered[:n_moving].tolist()
+        self.static_estimate = theta / self.scale
+        self.static_box = Box(*(bound / self.scale for bound in problem.box))
+
+    def run(self, static: Floats, dynamics: Dynamics, with_slopes: bool = True) -> NonlinearTrace:
+        mean = np.clip(static * self.scale, *self.problem.box)
+        state = self.recursion.initial_state(mean, self.origin, dynamics)
+        return self.recursion.run(mean, dynamics, state, with_slopes)
+
+    def jacobian(self, trace: NonlinearTrace, layout: Layout, *, with_static: bool) -> Floats:
+        """By differences of whole runs: exact ones would need the moments' second derivatives."""
+        static, values = trace.mean / self.scale, layout.flatten(trace.dynamics)
+        blocks = [np.empty((*trace.errors.shape, 0))]
+        if with_static:
+            blocks.append(
+                central_differences(
+                    lambda point: self.run(point, trace.dynamics, False).errors,
+                    static,
+                    np.full(len(static), 10 * _WIDTH),
+                    self.static_box,
+                )
+            )
+        if layout.size:
+            blocks.append(
+                central_differences(
+                    lambda point: self.run(static, layout.arrange(point), False).errors,
+                    values,
+                    np.full(layout.size, _WIDTH),
+                )
+            )
+        return np.concatenate(blocks, axis=-1)
+
+    def lyapunov(self, trace: NonlinearTrace) -> float:
+        """Of the recursion made linear along its path, with G taken as given."""
+        slopes = np.ascontiguousarray(trace.slopes[:, :, : len(self.moving)])
+        return disturbance_growth(slopes, trace.directions, *trace.dynamics)
+
+    def static_influence(self, trace: NonlinearTrace) -> Floats:
+        problem, whiten = self.problem, self.recursion.steering.whiten
+        slopes, G = static_slopes(problem, self.theta, whiten)
+        G = G * problem.box.interior(self.theta)
+        axes = principal_axes(G)
+        bread = (G @ axes @ axes.T / len(slopes)).reshape(len(whiten), -1, len(self.theta))
+        weights = np.einsum("ta,iaj->tij", self.instruments, bread)
+        slopes = spread(slopes[:, :, self.moving], problem.periods, 0.0)
+        errors = spread(problem.errors(trace.mean) @ whiten.T, problem.periods, 0.0)
+        errors -= np.einsum("tij,tj->ti", slopes, trace.sample_deviations)
+        return credit_steps(weights, errors, slopes, trace)

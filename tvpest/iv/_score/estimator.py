@@ -1,0 +1,355 @@
+"""The instrumental-variable score filter of Blasques and Stegehuis (2024)."""
+
+from itertools import compress
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.estimator import Report
+from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
+from tvpest._base.sequential import bands_frame
+from tvpest._checks import check_choice, check_flag, check_integer, check_level, check_size
+from tvpest._data.design import Design
+from tvpest._inference import student
+from tvpest._inference.hypotheses import TestResult, autocorrelation_test, wald_test
+from tvpest._inference.instruments import controls
+from tvpest._inference.optimize import Optimum
+from tvpest._storage import public, stored
+from tvpest._typing import Bools, ColumnSpec, Floats, Seed, State
+from tvpest.iv._score.fit.bootstrap import Bootstrap, path_quantiles
+from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScorePass, ScoreSpecification
+from tvpest.iv._score.kernels import score_filter
+
+_AUTOCORRELATION_LAGS = 4
+
+
+@public
+class IVScoreFilter(ScoreDrivenRegressor):
+    """Time-varying causal coefficients, by a score filter with a control function.
+
+    The first stage regresses each endogenous regressor on the instruments, leaving residuals
+    u. The second is fitted by maximum likelihood (Blasques and Stegehuis, 2024)::
+
+        y[t]   = x[t]'β[t] + control'u[t] + error[t]
+        β[t+1] = mean + persistence (β[t] − mean) + gain x[t] error[t] / mean(x²)
+
+    In the paper's symbols, persistence is γ, mean is ω / (1 − γ), control is τ, and gain is
+    α mean(x²) / σ², which has no units. Without instruments it is an ordinary score filter.
+
+    Parameters
+    ----------
+    endog : list of str or int, optional
+        The endogenous columns of X. With instruments, the default is every regressor.
+    instruments : list of str or int, optional
+        The columns of X that are instruments, and not regressors.
+    time_varying : list of str or int, optional
+        The regressors whose coefficients move, each with its own gain and persistence. It may
+        list ``"intercept"``, and an empty list gives constant coefficients. The default is the
+        endogenous regressors, or else every slope, or else the intercept.
+    fit_intercept : bool, default=True
+    distribution : {"normal", "t"}, default="normal"
+        Of the error. Under Student's t, an outlier barely moves the coefficients.
+    update_rule : {"explicit", "implicit"}, default="explicit"
+        The explicit rule is the paper's. The implicit one takes the error at the updated
+        coefficients, so that a large regressor cannot make them overshoot.
+    hac_lags : "auto" or int, default="auto"
+        Bartlett lags in the standard errors. "auto" follows Newey and West (1994).
+    max_iter : int, default=200
+        The most iterations from each starting point.
+    warm_start : bool, default=False
+        Start from the last fit, where it suits the new data, instead of from a grid.
+
+    Attributes
+    ----------
+    params_, std_errors_ : pandas.Series
+        Each coefficient's long-run mean under its own name, then ``control[x]``, ``gain[x]``,
+        ``persistence[x]``, ``error_scale`` and, under Student's t, ``error_df``. The standard
+        errors allow for the first stage. One on a boundary is NaN, with a warning.
+    cov_params_ : pandas.DataFrame
+    coef_, intercept_ : numpy.ndarray, float
+        For the period after the sample.
+    initial_coef_ : pandas.Series
+        For its first period: a backcast from up to 20 rows that follow it.
+    fitted_values_, residuals_ : pandas.Series
+        One step ahead and structural, that is, without the control term.
+    log_likelihood_, aic_, bic_ : float
+        Of the second stage.
+    first_stage_tests_ : dict of TestResult
+        The first-stage F of each endogenous regressor.
+    endogeneity_test_ : TestResult or None
+        The Wald test that every control is zero; None without instruments.
+    autocorrelation_test_ : TestResult
+        Of the errors, up to lag 4.
+    lyapunov_exponent_ : float
+        The rate at which the filter forgets its start. The fit keeps it negative, and with no
+        gain it is minus infinity.
+    n_obs_, n_iter_, hac_lags_ : int
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from tvpest import IVScoreFilter
+    >>> from tvpest.datasets import make_iv_score
+    >>> data = make_iv_score(design=2, random_state=0)  # the slope jumps from -1 to 1
+    >>> model = IVScoreFilter(endog=["x"], instruments=["z"]).fit(data.X, data.y)
+    >>> slope = model.filter()["x"]
+    >>> round(slope[:500].mean()), round(slope[500:].mean())
+    (-1, 1)
+    """
+
+    _spec = stored(ScoreSpecification)
+    _point: Floats
+
+    def __init__(
+        self,
+        *,
+        endog: ColumnSpec = None,
+        instruments: ColumnSpec = None,
+        time_varying: ColumnSpec = None,
+        fit_intercept: bool = True,
+        distribution: str = "normal",
+        update_rule: str = "explicit",
+        hac_lags: int | str = "auto",
+        max_iter: int = 200,
+        warm_start: bool = False,
+    ) -> None:
+        self.endog = endog
+        self.instruments = instruments
+        self.time_varying = time_varying
+        self.fit_intercept = fit_intercept
+        self.distribution = distribution
+        self.update_rule = update_rule
+        self.hac_lags = hac_lags
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def confidence_bands(
+        self,
+        level: float = 0.95,
+        n_boot: int = 500,
+        *,
+        tracking_error: bool = True,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> pd.DataFrame:
+        """Pointwise bootstrap bands for the path of `filter`.
+
+        Both stages are refitted to each bootstrap sample, and those estimates filter the rows
+        that were seen. The bands assume uncorrelated errors, and unlike `conf_int` are too narrow
+        if `autocorrelation_test_` rejects.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage probability.
+        n_boot : int, default=500
+            The number of bootstrap samples.
+        tracking_error : bool, default=True
+            Allow for the filter lagging behind a coefficient that has shocks of its own. False
+            gives the paper's bands, which show only the uncertainty in `params_` and cover
+            such a coefficient far less often than `level`.
+        random_state : int, numpy.random.Generator or None, default=0
+        n_jobs : int, optional
+            Workers, as in joblib. The result does not depend on it.
+        verbose : bool, default=False
+            Show a progress bar.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `filter`. ``bands["x"]`` has the columns ``lower`` and ``upper``.
+        """
+        check_level(level)
+        check_flag("tracking_error", tracking_error)
+        bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
+        replicates = bootstrap.replicates(self._likelihood(), self._point)
+
+        rows, placement = self._sample.rows()
+        design = self._units.divide(self._design(rows, placement.steps)).zero_filled()
+        first = int(np.argmax(design.observed))
+        quantiles = path_quantiles(
+            design.take(slice(first, None)),
+            replicates,
+            self._spec,
+            [(1 - level) / 2, (1 + level) / 2],
+            tracking_error,
+        )
+        bands = quantiles[np.maximum(placement.steps - first, 0)] * self._units.coef[:, None]
+        return bands_frame(bands, self._sample.labels(), self._path_names())
+
+    def time_variation_test(
+        self,
+        n_boot: int = 499,
+        *,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """The likelihood-ratio test that every gain is zero, on the rows that `fit` saw.
+
+        The persistence is unidentified under that null, so the p-value is from a bootstrap.
+        Autocorrelated errors also make it reject.
+
+        Parameters
+        ----------
+        n_boot, random_state, n_jobs, verbose
+            As in `confidence_bands`.
+
+        Returns
+        -------
+        TestResult
+        """
+        bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
+        if not self._spec.moving:
+            raise ValueError("There is nothing to test: time_varying lists no coefficient.")
+        likelihood, statistic, pvalue = self._likelihood(), 0.0, 1.0
+        if self._equation.gain.any():
+            constant = likelihood.fit_constant()
+            statistic = 2 * (constant.value - likelihood.value(self._point))
+            pvalue = bootstrap.pvalue(likelihood, constant.point, statistic)
+        null = f"no time variation in {', '.join(self._moving_names())}"
+        return TestResult(statistic, pvalue, None, null, name="Time variation (bootstrap LR)")
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_choice("distribution", self.distribution, ("normal", "t"))
+        check_choice("update_rule", self.update_rule, ("explicit", "implicit"))
+
+    def _default_moving(self, design: Design) -> list[int]:
+        return design.endog or list(range(self._roles.intercept, design.X.shape[1])) or [0]
+
+    def _fit_equation(
+        self, design: Design, first_stage: Floats, moving: list[int], previous: Self | None
+    ) -> None:
+        self._spec = spec = ScoreSpecification(
+            moving, self.distribution == "t", self.update_rule == "implicit", int(self.max_iter)
+        )
+        likelihood = ScoreLikelihood(design, first_stage, spec)
+        best = likelihood.fit_constant()
+        searched = self._can_move(design, first_stage, 2 * len(moving))
+        if searched:
+            warm = previous._point if previous and previous._spec == spec else None
+            best = likelihood.fit(best, warm)
+
+        self._point = best.point
+        static, gain, persistence, scale, inverse_df = likelihood.unpack(best.point)
+        mean, control = np.split(static, [design.X.shape[1]])
+        run = likelihood.run(best.point)
+        steps = likelihood.steps(run)
+        self._equation = Equation(
+            moving,
+            mean,
+            gain[None],
+            persistence[None],
+            step_cov=steps.T @ steps / design.n_obs,
+            first_stage=first_stage,
+            control=control,
+            control_variance=np.sum((controls(design, first_stage) @ control) ** 2) / design.n_obs,
+            scale=scale,
+            inverse_df=inverse_df,
+        )
+        self._start_deviation = run.deviations[likelihood.n_backcast].copy()
+        initial = mean.copy()
+        initial[moving] += self._start_deviation
+        names = pd.Index(self._roles.coef_names, dtype=object)
+        self.initial_coef_ = pd.Series(initial * self._units.coef, index=names)
+        self.lyapunov_exponent_ = likelihood.lyapunov(best.point, run)
+
+        free = likelihood.box.interior(best.point)
+        self._set_parameters(likelihood, best, free, searched)
+        self._set_tests(likelihood, run, free)
+
+    def _set_parameters(
+        self, likelihood: ScoreLikelihood, best: Optimum, free: Bools, searched: bool
+    ) -> None:
+        roles, units, moving = self._roles, self._units, self._moving_names()
+        static, gain, persistence, scale, inverse_df = likelihood.unpack(best.point)
+        names = [
+            *roles.coef_names,
+            *(f"control[{name}]" for name in roles.endog_names),
+            *(f"{kind}[{name}]" for kind in ("gain", "persistence") for name in moving),
+            "error_scale",
+            *["error_df"] * self._spec.student,
+        ]
+        shown = slice(len(names))
+        unit = np.append(units.coef, units.coef[likelihood.design.endog])
+        df = 1 / inverse_df if inverse_df else 0.0
+        values = np.concatenate([static * unit, gain, persistence, [scale * units.y, df]])
+        slopes = np.concatenate([unit, np.ones(2 * len(gain)), [scale * units.y, -(df**2)]])
+        influence = likelihood.influence(best.point, free) * slopes
+        self._set_inference(names, values[shown], influence[:, shown], free[shown], self.hac_lags)
+        n_params = len(names) - (0 if searched else 2 * len(moving))
+        self._set_likelihood(-best.value - self.n_obs_ * np.log(units.y), n_params)
+
+        at_edge = ~free
+        at_edge[likelihood.dynamics] &= np.tile(gain > 0, 2)
+        still = list(compress(moving, (gain == 0) & searched))
+        self._set_optimum(best, still, list(compress(names, at_edge)))
+
+    def _set_tests(self, likelihood: ScoreLikelihood, run: ScorePass, free: Bools) -> None:
+        design, equation = likelihood.design, self._equation
+        errors = run.errors[likelihood.sample]
+        jacobian = likelihood.jacobian(self._point, run)[likelihood.sample][:, free]
+        self.autocorrelation_test_ = autocorrelation_test(
+            errors * student.weights(errors, equation.scale, equation.inverse_df),
+            np.hstack([jacobian, design.Z]) if design.endog else jacobian,
+            design.observed,
+            _AUTOCORRELATION_LAGS,
+        )
+        self.endogeneity_test_ = None
+        if design.endog:
+            which = slice(design.X.shape[1], likelihood.gains.start)
+            self.endogeneity_test_ = wald_test(
+                self.params_.to_numpy()[which],
+                self.cov_params_.to_numpy()[which, which],
+                null=f"exogeneity of {', '.join(self._roles.endog_names)}",
+                name="Endogeneity (Wald)",
+            )
+
+    def _bootstrap(self, n_boot: int, seed: Seed, n_jobs: int | None, verbose: bool) -> Bootstrap:
+        check_is_fitted(self)
+        check_integer("n_boot", n_boot, 2)
+        check_size(n_boot * (256 + self._equation.first_stage.size), f"n_boot={n_boot}")
+        return Bootstrap(n_boot, seed, n_jobs, verbose)
+
+    def _likelihood(self) -> ScoreLikelihood:
+        """Of the rows that ``fit`` saw."""
+        design = self._design(*self._sample.fitted_rows()).trimmed()
+        scaled = self._units.divide(design).zero_filled()
+        return ScoreLikelihood(scaled, self._equation.first_stage, self._spec)
+
+    def _initial_state(self) -> State:
+        return {"deviation": self._start_deviation, "started": False, "idle": 0}
+
+    def _move(self, design: Design, state: State) -> tuple[Floats, State]:
+        equation, n_periods = self._equation, len(design.y)
+        # The starting value belongs to the first complete row, and waits for it.
+        first = 0 if state["started"] else int(np.argmax(np.append(design.observed, True)))
+        control = controls(design, equation.first_stage) @ equation.control
+        deviations = score_filter(
+            (design.y - design.X @ equation.mean - control)[first:],
+            np.ascontiguousarray(design.X[first:, equation.moving]),
+            state["deviation"].copy(),
+            equation.gain[0].copy(),
+            equation.persistence[0].copy(),
+            equation.scale,
+            equation.inverse_df,
+            self._spec.implicit,
+        )[0]
+        after = {"deviation": deviations[-1].copy(), "started": first < n_periods}
+        return deviations[np.maximum(np.arange(n_periods) - first, 0)], after
+
+    def _report(self) -> Report:
+        facts, tests, notes = super()._report()
+        spec = self._spec
+        model = f"{'Student-t' if spec.student else 'normal'} errors, "
+        model += f"{'implicit' if spec.implicit else 'explicit'} update"
+        tests += [test for test in (self.endogeneity_test_, self.autocorrelation_test_) if test]
+        if spec.moving:
+            notes.insert(0, "A time-varying coefficient's row shows its long-run mean.")
+        if self.autocorrelation_test_ and self.autocorrelation_test_.pvalue < 0.01:
+            notes.append("The errors are autocorrelated, so confidence_bands will be too narrow.")
+        return Report({"Model": model, **facts}, tests, notes)

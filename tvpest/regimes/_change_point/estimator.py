@@ -1,0 +1,277 @@
+"""The regression whose regimes never recur."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.estimator import Report
+from tvpest._base.filtering import FilterPass
+from tvpest._base.sampled import SampledRegressor, thin
+from tvpest._checks import check_size, quote
+from tvpest._data.dates import show
+from tvpest._data.design import Design
+from tvpest._data.spells import list_spells
+from tvpest._inference.priors import Settings
+from tvpest._inference.quantiles import N_PATHS, pick_evenly, sample_interval
+from tvpest._storage import public, stored
+from tvpest._typing import Floats, Ints, Seed, State
+from tvpest.exceptions import IdentificationWarning
+from tvpest.regimes._change_point.fit import KEYS, Hierarchy
+from tvpest.regimes._change_point.kernels import filter as change_point
+from tvpest.regimes._change_point.kernels.filter import (
+    COEF,
+    RATE,
+    SHAPE,
+    WEIGHT,
+    Population,
+    SegmentPass,
+)
+from tvpest.regimes._change_point.kernels.gibbs import to_population
+from tvpest.regimes._pooled import fit_pooled
+
+#: The filter averages over this many draws of the population, and for each it follows this many
+#: dates on which the current regime may have begun.
+_MOST_DRAWS, _MOST_SEGMENTS = 100, 64
+
+
+class Fit(NamedTuple):
+    """Kernels see ``(y − X @ coef) / scale`` and ``X @ standardise``."""
+
+    coef: Floats
+    scale: float
+    standardise: Floats
+    points: Floats  #: draws of the population, as its sampler has them
+    probabilities: Floats  #: of a break, in each draw
+    cuts: Ints  #: periods from the first complete row to each of the most probable breaks
+
+
+@public
+class ChangePointRegression(SampledRegressor):
+    """A regression with an unknown number of breaks, whose forecasts allow for more.
+
+    Before each period there is a break with probability ``break_probability``. The new regime
+    draws its variance and coefficients from one population, which is learned from the regimes
+    in the sample::
+
+        y[t] = x[t]'β + σ error[t]
+        1/σ² ~ gamma, with mean 1/sigma² and shape variance_shape
+        β    ~ normal, with standard deviations spread × σ/sigma
+
+    It is the non-recurrent model in Stock and Watson's (2008) lecture on time variation, which
+    follows Pesaran, Pettenuzzo and Timmermann (2006). Errors are normal and independent, so
+    persistence or an outlier that X does not explain will be read as breaks.
+
+    Parameters
+    ----------
+    fit_intercept : bool, default=True
+    prior : dict, optional
+        Replaces any of the default priors, which scale with the data. The manual's page on this
+        model lists the keys, and `prior_` shows those in use.
+    n_draws, n_burn, n_chains : int, default=1000, 500, 4
+        Each chain discards `n_burn` sweeps, and keeps the next `n_draws`.
+    random_state : int, numpy.random.Generator or None, default=None
+    n_jobs : int, optional
+        Threads for the chains. The result does not depend on it.
+    verbose : bool, default=False
+        Show the sampler's progress.
+
+    Attributes
+    ----------
+    params_, std_errors_ : pandas.Series
+        Posterior means and standard deviations: each coefficient's mean over regimes under its
+        own name, the parameters above, and ``n_breaks``. ``spread[intercept]`` is that of the
+        regimes' means at the average regressors.
+    cov_params_ : pandas.DataFrame
+    breaks_ : numpy.ndarray
+        The rows before each break, oldest first, in the single most probable set of breaks. A
+        break whose date is vague may be left out of it; `smooth` shows them all.
+    break_dates_ : pandas.Index
+        The last row of each regime that those breaks end.
+    coef_, intercept_ : numpy.ndarray, float
+        Expected for the period after the sample.
+    fitted_values_, residuals_ : pandas.Series
+        One step ahead.
+    posterior_, prior_ : dict
+        Each parameter's chains × draws, and the priors.
+    r_hat_, ess_ : pandas.Series
+        Rank-normalised R-hat and bulk effective sample size.
+    n_obs_, n_iter_ : int
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from tvpest import ChangePointRegression
+    >>> from tvpest.datasets import load_nile
+    >>> model = ChangePointRegression(random_state=0).fit(load_nile())
+    >>> model.break_dates_.year.tolist()
+    [1898]
+    >>> model.smooth().columns.tolist()
+    ['intercept', 'sigma', 'new_regime', 'periods_since_break']
+    """
+
+    _fit = stored(Fit)
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        prior: Mapping[str, Any] | None = None,
+        n_draws: int = 1000,
+        n_burn: int = 500,
+        n_chains: int = 4,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.fit_intercept = fit_intercept
+        self.prior = prior
+        self.n_draws = n_draws
+        self.n_burn = n_burn
+        self.n_chains = n_chains
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @property
+    def breaks_(self) -> Ints:
+        """The rows before each of the most probable breaks."""
+        check_is_fitted(self)
+        rows, periods = self._sample.fitted_rows()
+        first = self._design(rows, periods).observed.argmax()
+        return np.sort(periods).searchsorted(first + self._fit.cuts)
+
+    @property
+    def break_dates_(self) -> pd.Index:
+        """The last row before each of them."""
+        first = np.append(0, self.breaks_)
+        ends = list_spells(*self._sample.fitted_rows(), first)["end"]
+        return pd.Index(ends[:-1]).rename(None)
+
+    def spells(self) -> pd.DataFrame:
+        """The regimes between the most probable breaks, in the rows that `fit` saw.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per regime, oldest first: its ``start`` and ``end`` (the labels of its first
+            and last rows), ``length`` in periods, and the medians over it of the smoothed
+            coefficients and ``sigma``.
+        """
+        first = np.append(0, self.breaks_)
+        rows, periods = self._sample.fitted_rows()
+        path = self._smooth(self._design(rows, periods), self._initial_state())[np.sort(periods)]
+        medians = [np.median(part[:, :-2], axis=0) for part in np.split(path, first[1:])]
+        values = pd.DataFrame(medians, columns=self._path_names()[:-2])
+        return pd.concat([list_spells(rows, periods, first), values], axis=1)
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        Settings.check_keys(self.prior, KEYS)
+
+    def _estimate(self, design: Design, previous: Self | None) -> None:
+        roles, settings = self._roles, Settings(self.prior)
+        pooled = fit_pooled(design, roles.intercept)
+        if pooled.is_exact:
+            self._warn(
+                "The regressors fit y exactly (is y among them?), so the breaks mean nothing.",
+                IdentificationWarning,
+            )
+        hierarchy = Hierarchy(pooled, roles.intercept, roles.coef_names, settings)
+        records = self._sample_chains(hierarchy.start, hierarchy.width)
+        self._set_posterior(*hierarchy.tabulate(records, roles.coef_names))
+        self.prior_ = settings.used
+        kept, cuts = records[thin(len(records), _MOST_DRAWS)], hierarchy.best_cuts(records)
+        points, probabilities = kept[:, :-2].copy(), kept[:, -2].copy()
+        self._fit = Fit(
+            pooled.coef, pooled.scale, hierarchy.standardise, points, probabilities, cuts
+        )
+
+    def _path_names(self) -> list[str]:
+        return [*self._roles.coef_names, "sigma", "new_regime", "periods_since_break"]
+
+    def _initial_state(self) -> State:
+        width = len(change_point.new_segment(next(self._populations())))
+        return {"segments": np.zeros((len(self._fit.probabilities), _MOST_SEGMENTS, width))}
+
+    def _filter(self, design: Design, state: State) -> FilterPass:
+        fit, n_draws = self._fit, len(self._fit.probabilities)
+        predicted = path = np.zeros(())
+        log_density, segments = np.full(len(design.y), -np.inf), []
+        for run in self._passes(design, state, smooth=False):
+            predicted, path = predicted + run.predicted / n_draws, path + run.path / n_draws
+            log_density = np.logaddexp(log_density, run.log_density - np.log(n_draws * fit.scale))
+            segments.append(run.segments)
+        coef, after = self._in_user_units(predicted), {"segments": np.array(segments)}
+        return FilterPass(self._in_user_units(path), coef, np.zeros(len(coef)), log_density, after)
+
+    def _smooth(self, design: Design, state: State) -> Floats:
+        n_periods = len(design.y)
+        check_size(
+            n_periods * _MOST_SEGMENTS * (design.X.shape[1] + 4), f"Smoothing {n_periods:,} rows"
+        )
+        total = sum((run.path for run in self._passes(design, state, smooth=True)), np.zeros(()))
+        return self._in_user_units(total / len(self._fit.probabilities))
+
+    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
+        """Simulated with a fixed seed. A path keeps the current regime until its first break."""
+        fit, rng, n_coef = self._fit, np.random.default_rng(0), design.X.shape[1]
+        draw, rank = np.nonzero(self._state["segments"][:, :, WEIGHT])
+        segments = self._state["segments"][draw, rank]
+        current = pick_evenly(segments[:, WEIGHT], N_PATHS)
+        draw = draw[current]
+        paths = np.array([current, len(segments) + draw])
+        segments = np.vstack([segments, *map(change_point.new_segment, self._populations())])
+        errors = rng.standard_t(2 * segments[paths, SHAPE])
+        survival = rng.standard_exponential(N_PATHS) / -np.log1p(-fit.probabilities[draw])
+        coef, cov = np.hsplit(segments[:, COEF:], [n_coef])
+
+        bounds = np.empty((2, len(mean)))
+        for step, x in enumerate(design.X @ fit.standardise):
+            scales = np.sqrt(
+                segments[:, RATE] / segments[:, SHAPE] * (1 + cov @ np.outer(x, x).ravel())
+            )
+            lasts = survival > step + 1
+            own, error = np.where(lasts, *paths), np.where(lasts, *errors)
+            bounds[:, [step]] = sample_interval(
+                level, ((coef @ x)[own] + scales[own] * error)[None]
+            )
+        lower, upper = design.X @ fit.coef + fit.scale * bounds
+        return lower, upper
+
+    def _populations(self) -> Iterator[Population]:
+        return map(to_population, self._fit.points.copy(), self._fit.probabilities)
+
+    def _passes(self, design: Design, state: State, smooth: bool) -> Iterator[SegmentPass]:
+        fit = self._fit
+        y, X = (design.y - design.X @ fit.coef) / fit.scale, design.X @ fit.standardise
+        for population, segments in zip(self._populations(), state["segments"].copy(), strict=True):
+            yield change_point.filter_breaks(y, X, population, segments, smooth)
+
+    def _in_user_units(self, path: Floats) -> Floats:
+        """Of the coefficients, and of whichever other columns of the path follow them."""
+        fit, n_coef = self._fit, len(self._fit.coef)
+        path[:, :n_coef] = fit.coef + fit.scale * path[:, :n_coef] @ fit.standardise.T
+        path[:, n_coef : n_coef + 1] *= fit.scale
+        return path
+
+    def _report(self) -> Report:
+        counts = self.posterior_["n_breaks"].ravel().astype(int)
+        lower, upper = np.quantile(counts, [0.05, 0.95], method="nearest")
+        shares = np.bincount(counts) / len(counts)
+        dates = quote([show(date) for date in self.break_dates_]).replace("'", "")
+        facts = {
+            "Number of breaks": f"most likely {shares.argmax()} ({shares.max():.0%}); "
+            f"90% interval {lower} to {upper}",
+            "Most probable set": f"after {dates}" if dates else "no break",
+            **self._sampler_facts(),
+        }
+        notes = []
+        if self.params_["break_probability"] > 0.1 and self.params_["n_breaks"] > 5:
+            notes.append(
+                "Breaks this frequent may be standing in for persistence or outliers, since the "
+                "model's errors are independent and normal."
+            )
+        return Report(facts, [], notes)

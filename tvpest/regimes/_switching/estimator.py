@@ -1,0 +1,425 @@
+"""The Markov-switching regression, as users see it."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.utils.validation import check_is_fitted
+
+from tvpest._base.filtering import FilterPass
+from tvpest._checks import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_level,
+    is_integer,
+    read_n_init,
+)
+from tvpest._data.design import Design
+from tvpest._data.spells import list_spells
+from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.priors import Settings
+from tvpest._parallel import make_generator
+from tvpest._storage import public
+from tvpest._typing import ColumnSpec, Data, Floats, Seed, State
+from tvpest.regimes._switching.fit.maximum import bootstrap_regimes
+from tvpest.regimes._switching.fit.prior import KEYS
+from tvpest.regimes._switching.fit.search import SwitchingSearch
+from tvpest.regimes._switching.model.draws import error_densities
+from tvpest.regimes._switching.model.specification import (
+    MOST_VALUES,
+    Specification,
+    check_fits,
+    usable_rows,
+)
+from tvpest.regimes._switching.report import SwitchingFit
+
+
+@public
+class MarkovSwitchingRegression(SwitchingFit):
+    """A regression whose coefficients and variance switch between regimes that recur.
+
+    The regime S is a hidden Markov chain, which starts from its stationary distribution::
+
+        y[t] = x[t]'β[S[t]] + z[t]
+        z[t] = ar1 z[t−1] + ... + sigma[S[t]] error[t]
+
+    The error has mean zero and variance one. The autoregression is Hamilton's (1989), in
+    deviations from the regime's mean. The Bayesian model, with its volatility chain, breaks and
+    mixture errors, is that of Hwu (2018, chapter 1). Regimes are numbered by their mean at the
+    average regressors, lowest first.
+
+    Parameters
+    ----------
+    n_regimes : int, default=2
+    time_varying : list of str or int, optional
+        The regressors whose coefficients switch; it may list ``"intercept"``. The default is all.
+    fit_intercept : bool, default=True
+    ar_order : int, default=0
+        Lags of z. The first `ar_order` rows, and as many after each gap, serve only as lags.
+    switching_ar : bool, default=False
+        Whether the lags' coefficients depend on the regime.
+    volatility : "regime", "constant" or int, default="regime"
+        A number gives sigma an independent chain with that many states, calmest first.
+    n_breaks : int, default=0
+        Permanent breaks in the regimes' means, which divide time into eras. Their dates are
+        inferred, and a break that the data do not need may be left to the future.
+    distribution : {"normal", "t", "dpm"}, default="normal"
+        Of the error. "dpm" is a Dirichlet-process mixture of normals, which can take any shape.
+    method : {"auto", "ml", "mcmc"}, default="auto"
+        "auto" is maximum likelihood, unless `n_breaks`, "dpm" or a `prior` needs the sampler.
+    n_init : int or "auto", default="auto"
+        Starts for maximum likelihood. "auto" is 12 for two regimes, and more for larger models.
+    optimum : int, default=0
+        Which optimum to report, by its row in the default fit's `optima_`. 1 is the nearest rival.
+    max_iter : int, default=200
+        The most quasi-Newton iterations from each start.
+    warm_start : bool, default=False
+        Start maximum likelihood from the last fit alone, if that leads to a sound optimum.
+    prior : dict, optional
+        Replaces any of the sampler's default priors, which scale with the data. The manual's
+        page on the Bayesian model lists the keys, and `prior_` shows those in use.
+    n_draws, n_burn, n_chains : int, default=2000, 1000, 4
+        Each chain discards `n_burn` sweeps, and keeps the next `n_draws`.
+    random_state : int, numpy.random.Generator or None, default=None
+        For the sampler. Maximum likelihood needs none.
+    n_jobs : int, optional
+        Threads for the chains, or for the starts. The result does not depend on it.
+    verbose : bool, default=False
+        Show the sampler's progress.
+
+    Attributes
+    ----------
+    params_, std_errors_ : pandas.Series
+        ``x[1]`` is regime 1's coefficient on ``x``, and a common one is plain ``x``. Likewise
+        ``ar1`` and ``sigma``. ``transition[i, j]`` is the probability of going from i to j. A
+        volatility chain has ``volatility_sigma[i]`` and ``volatility_transition[i, j]``.
+    cov_params_ : pandas.DataFrame
+    regime_intercept_, regime_coef_, regime_ar_, regime_sigma_ : numpy.ndarray
+        A row per regime, in the era in which `fit` ended. Sigma is a standard deviation under
+        every distribution, and an average over a volatility chain.
+    transition_matrix_ : numpy.ndarray
+        Rows are the regime that is left, and sum to one.
+    expected_durations_, stationary_probabilities_ : numpy.ndarray
+        Those of `transition_matrix_`.
+    volatility_sigma_, volatility_transition_matrix_ : numpy.ndarray
+        Of a volatility chain, if there is one.
+    coef_, intercept_ : numpy.ndarray, float
+        Expected for the period after the sample.
+    fitted_values_, residuals_ : pandas.Series
+        One step ahead.
+    method_ : str
+    log_likelihood_, aic_, bic_ : float
+        Under maximum likelihood.
+    optima_ : pandas.DataFrame
+        Likewise: the distinct optima that were found, with the reported one first.
+    posterior_, prior_ : dict
+        From the sampler: each parameter's chains × draws, and the priors.
+    r_hat_, ess_ : pandas.Series
+        Likewise: rank-normalised R-hat and bulk effective sample size.
+    waic_, waic_penalty_ : float
+        Likewise: WAIC, for which lower is better, and its effective number of parameters.
+    n_components_ : float
+        Under "dpm": the posterior mean of the number of components in use.
+    n_obs_, n_iter_ : int
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from tvpest import MarkovSwitchingRegression
+    >>> from tvpest.datasets import make_markov_switching
+    >>> data = make_markov_switching(n_periods=5000, random_state=0)
+    >>> model = MarkovSwitchingRegression().fit(data.y)
+    >>> model.regime_sigma_.round().tolist()
+    [2.0, 1.0]
+    >>> model.smooth().columns.tolist()
+    ['regime_0', 'regime_1', 'intercept', 'sigma']
+    """
+
+    _needs_coefficients = False
+
+    def __init__(
+        self,
+        n_regimes: int = 2,
+        *,
+        time_varying: ColumnSpec = None,
+        fit_intercept: bool = True,
+        ar_order: int = 0,
+        switching_ar: bool = False,
+        volatility: str | int = "regime",
+        n_breaks: int = 0,
+        distribution: str = "normal",
+        method: str = "auto",
+        n_init: int | str = "auto",
+        optimum: int = 0,
+        max_iter: int = 200,
+        warm_start: bool = False,
+        prior: Mapping[str, Any] | None = None,
+        n_draws: int = 2000,
+        n_burn: int = 1000,
+        n_chains: int = 4,
+        random_state: Seed = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.time_varying = time_varying
+        self.fit_intercept = fit_intercept
+        self.ar_order = ar_order
+        self.switching_ar = switching_ar
+        self.volatility = volatility
+        self.n_breaks = n_breaks
+        self.distribution = distribution
+        self.method = method
+        self.n_init = n_init
+        self.optimum = optimum
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.prior = prior
+        self.n_draws = n_draws
+        self.n_burn = n_burn
+        self.n_chains = n_chains
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def forecast_regimes(self, steps: int) -> pd.DataFrame:
+        """Each regime's probability in the `steps` periods after the sample.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``regime_0``, ``regime_1`` and so on.
+        """
+        self._check_steps(steps)
+        path = self._filter(self._blank(steps), self._state).path
+        return self._frame(path, self._sample.following(steps)).iloc[:, : self._spec.n_regimes]
+
+    def spells(self, *, pointwise: bool = False) -> pd.DataFrame:
+        """The runs of each regime along the most likely path through the rows seen.
+
+        A sampler's path gives each period the regime that most draws' paths do.
+
+        Parameters
+        ----------
+        pointwise : bool, default=False
+            Instead, give each period the regime with the highest smoothed probability. That
+            finds short spells which the single most likely path passes over.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per spell, oldest first: its ``regime``, ``start`` and ``end`` (the labels of
+            its first and last rows), ``length`` in periods, and mean smoothed ``probability``.
+        """
+        check_is_fitted(self)
+        check_flag("pointwise", pointwise)
+        rows, placement = self._sample.rows()
+        periods, design = np.sort(placement.steps), self._design(rows, placement.steps)
+        smoothed = self._smooth(design, self._initial_state())[periods, : self._spec.n_regimes]
+        if pointwise:
+            regimes = smoothed.argmax(axis=1)
+        else:
+            regimes = self._predictor().best_regimes(design, self._initial_state())[periods]
+        probabilities = smoothed[np.arange(len(periods)), regimes]
+        first = np.flatnonzero(np.diff(regimes, prepend=-1))
+        spells = list_spells(rows, placement.steps, first)
+        spells.insert(0, "regime", regimes[first])
+        return spells.assign(
+            probability=[part.mean() for part in np.split(probabilities, first[1:])]
+        )
+
+    def simulate(
+        self, steps: int, X: Data = None, *, resume: bool = False, random_state: Seed = None
+    ) -> pd.DataFrame:
+        """Draw a series from the fitted model; a sampler's uses one posterior draw.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods.
+        X : array-like of shape (steps, n_columns), optional
+            The regressors in those periods, if the model has any.
+        resume : bool, default=False
+            True continues the sample. False starts a new one, in the first era, with the
+            regime from its stationary distribution and the lags of z at zero.
+        random_state : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``y`` and ``regime``; and ``volatility`` and ``era`` if the model has them.
+        """
+        self._check_steps(steps)
+        check_flag("resume", resume)
+        rows, offsets = self._future_rows(steps, X, resume=bool(resume))
+        state = self._state if resume else self._initial_state()
+        design = self._design(rows._replace(y=None), offsets)
+        y, labels = self._predictor().simulate(design, state, make_generator(random_state))
+        if np.isnan(design.X[offsets]).any():
+            raise ValueError("X has missing values, and y cannot be simulated in those rows.")
+        columns = {"y": y[offsets], "regime": labels[offsets, 0]}
+        for which, name in [(1, "volatility"), (2, "era")]:
+            if self._spec.sizes[which] > 1:
+                columns[name] = labels[offsets, which]
+        return pd.DataFrame(columns, self._sample.dates_at(rows) if resume else rows.labels)
+
+    def error_density(self, points: Data = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The density of the error, which has mean zero and variance one.
+
+        Parameters
+        ----------
+        points : array-like, optional
+            Where to evaluate it. The default is from −6 to 6.
+        level : float, default=0.95
+            The coverage probability of a sampler's pointwise bands.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per point, with ``density``; from a sampler also ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        points = np.linspace(-6, 6, 601) if points is None else np.array(points, float, ndmin=1)
+        if points.ndim != 1 or not points.size or not np.isfinite(points).all():
+            raise ValueError("points must be a one-dimensional list of finite numbers.")
+        densities = error_densities(self._draws, points)
+        frame = pd.DataFrame({"density": densities.mean(axis=0)}, pd.Index(points, name="error"))
+        if self.method_ == "mcmc":
+            ends = [(1 - level) / 2, (1 + level) / 2]
+            frame["lower"], frame["upper"] = np.quantile(densities, ends, axis=0)
+        return frame
+
+    def n_regimes_test(
+        self,
+        n_boot: int = 199,
+        *,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """A parametric bootstrap of the likelihood ratio against one regime fewer.
+
+        The ratio is not χ², because the extra regime's parameters are unidentified under the
+        null. Samples are drawn from the smaller model with X held fixed, so give lags of y by
+        `ar_order` and not in X. Only the rows of `fit` are used.
+
+        Parameters
+        ----------
+        n_boot : int, default=199
+            The number of bootstrap samples. The least p-value is 1 ÷ (`n_boot` + 1).
+        random_state : int, numpy.random.Generator or None, default=0
+        n_jobs : int, optional
+            Workers, as in joblib. The result does not depend on it.
+        verbose : bool, default=False
+            Show a progress bar.
+
+        Returns
+        -------
+        TestResult
+        """
+        check_is_fitted(self)
+        check_integer("n_boot", n_boot, 1)
+        if self.method_ != "ml":
+            raise ValueError("The test is for maximum likelihood. Compare samplers' fits by waic_.")
+        if self._spec.n_regimes == 1:
+            raise ValueError("The test needs a fit with at least two regimes.")
+        design = self._design(*self._sample.fitted_rows()).trimmed()
+        return bootstrap_regimes(
+            design, self._spec, self._search, n_boot, random_state, n_jobs, verbose
+        )
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_integer("n_regimes", self.n_regimes, 1, MOST_VALUES)
+        check_integer("n_breaks", self.n_breaks, 0, MOST_VALUES)
+        check_integer("ar_order", self.ar_order, 0)
+        check_integer("max_iter", self.max_iter, 1)
+        if is_integer(self.volatility):
+            check_integer("volatility", self.volatility, 1, MOST_VALUES)
+        else:
+            check_choice("volatility, if not a number,", self.volatility, ["regime", "constant"])
+        read_n_init(self.n_init)
+        check_choice("distribution", self.distribution, ["normal", "t", "dpm"])
+        check_choice("method", self.method, ["auto", "ml", "mcmc"])
+        check_flag("switching_ar", self.switching_ar)
+        check_flag("warm_start", self.warm_start)
+        Settings.check_keys(self.prior, KEYS)
+        if self.method == "ml" and (reason := self._needs_sampler()):
+            raise ValueError(f"{reason} needs the sampler: use method='mcmc' or 'auto'.")
+        check_integer("optimum", self.optimum, 0)
+        if self.optimum and (self.method == "mcmc" or self._needs_sampler()):
+            raise ValueError(
+                "optimum picks an optimum of the likelihood, and the sampler has none."
+            )
+        if self.n_breaks and not self.fit_intercept:
+            raise ValueError("Breaks move the intercept, so n_breaks needs fit_intercept=True.")
+        if self.switching_ar and not self.ar_order:
+            raise ValueError("switching_ar=True needs an ar_order of at least 1.")
+
+    def _needs_sampler(self) -> str:
+        reasons = {
+            "distribution='dpm'": self.distribution == "dpm",
+            "n_breaks": self.n_breaks > 0,
+            "A prior": self.prior is not None,
+        }
+        return next((reason for reason, holds in reasons.items() if holds), "")
+
+    def _estimate(self, design: Design, previous: Self | None) -> None:
+        roles, n_coef = self._roles, design.X.shape[1]
+        switching = list(range(n_coef))
+        if self.time_varying is not None:
+            switching = roles.select("time_varying", self.time_varying)
+        self._spec = spec = Specification(
+            n_regimes=int(self.n_regimes),
+            n_coef=n_coef,
+            switching=switching,
+            intercept=roles.intercept,
+            ar_order=int(self.ar_order),
+            switching_ar=bool(self.switching_ar),
+            switching_scale=self.volatility == "regime",
+            n_volatilities=1 if isinstance(self.volatility, str) else int(self.volatility),
+            n_breaks=int(self.n_breaks),
+            distribution=str(self.distribution),
+        ).with_regimes(int(self.n_regimes))
+        self.n_obs_ = int(usable_rows(design.observed, spec.ar_order).sum())
+        check_fits(spec, self.n_obs_, len(design.y))
+        self._search = SwitchingSearch(read_n_init(self.n_init), int(self.max_iter))
+        self._means = design.X[design.observed].mean(axis=0)
+        self.method_ = "mcmc" if self.method == "mcmc" or self._needs_sampler() else "ml"
+        if self.method_ == "ml":
+            self._maximise(design, previous)
+        else:
+            self._sample_posterior(design)
+
+    def _interval(self, level: float) -> tuple[Floats, Floats]:
+        """Under maximum likelihood, normal in logits and logs, which keeps them in range."""
+        ends = np.array(super()._interval(level))
+        if self.method_ == "ml":
+            kinds, values = np.array(self._kinds), self.params_.to_numpy()
+            margins = ends - values
+            rows = (kinds == "sigma") | (kinds == "df")
+            ends[:, rows] = values[rows] * np.exp(np.minimum(margins[:, rows] / values[rows], 700))
+            rows = (kinds == "probability") & ~np.isnan(margins[0])
+            slopes = values[rows] * (1 - values[rows])
+            ends[:, rows] = special.expit(special.logit(values[rows]) + margins[:, rows] / slopes)
+        return ends[0], ends[1]
+
+    def _path_names(self) -> list[str]:
+        return self._predictor().columns(self._roles.coef_names)
+
+    def _initial_state(self) -> State:
+        return self._predictor().initial_state()
+
+    def _filter(self, design: Design, state: State) -> FilterPass:
+        return self._predictor().filter(design, state)
+
+    def _smooth(self, design: Design, state: State) -> Floats:
+        return self._predictor().smooth(design, state)
+
+    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
+        lower, upper = self._predictor().bounds(design, self._state, level)
+        return lower, upper

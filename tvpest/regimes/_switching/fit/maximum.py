@@ -1,0 +1,121 @@
+"""What a maximum likelihood fit reports: standard errors, rival optima, and a test of regimes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tvpest._data.design import Design
+from tvpest._inference.hypotheses import TestResult
+from tvpest._parallel import run_tasks, spawn_seeds
+from tvpest._typing import Floats, Seed
+from tvpest.regimes._switching.fit.likelihood import SwitchingLikelihood
+from tvpest.regimes._switching.fit.search import SwitchingOptimum, SwitchingSearch, find_optima
+from tvpest.regimes._switching.model.draws import ParameterTable, tabulate
+from tvpest.regimes._switching.model.filter import SwitchingModel
+from tvpest.regimes._switching.model.specification import Specification
+
+#: Of a finite difference, in standard errors.
+_WIDTH = 1e-6
+
+
+class SwitchingEstimates(NamedTuple):
+    table: ParameterTable
+    cov: Floats  #: NaN for the parameters that are listed below
+    at_edge: list[str]
+    flat: list[str]
+
+
+def estimates_at(
+    likelihood: SwitchingLikelihood, point: Floats, coef_names: list[str]
+) -> SwitchingEstimates:
+    """The inverse of the observed information, carried to the natural scale."""
+    moves, flat_moves, held = likelihood.curvature(point)
+    shifted = point + _WIDTH * np.hstack([moves, flat_moves]).T
+    table = tabulate(likelihood.draws(point), likelihood.spec, coef_names)
+    values, kinds = table.values[:, 0], np.array(table.kinds)
+    near = tabulate(
+        likelihood.draws(point, *shifted, from_pooled=True), likelihood.spec, coef_names
+    )
+    changes = near.values[:, 1:] - near.values[:, :1]
+    slopes, flat_slopes = np.hsplit(changes / _WIDTH, [moves.shape[1]])
+
+    at_edge = (kinds == "probability") & (np.minimum(values, 1 - values) * likelihood.n_obs < 1e-3)
+    values = np.where(at_edge, values.round(), values)
+    at_edge |= ~slopes.any(axis=1) & ~flat_slopes.any(axis=1)
+    at_edge[kinds == "sigma"] = held[likelihood.scales]
+    is_flat = np.linalg.norm(flat_slopes, axis=1) > 0.01 * np.linalg.norm(slopes, axis=1)
+    slopes[at_edge | is_flat] = np.nan
+    cov = slopes @ slopes.T if slopes.size else np.full((len(values),) * 2, np.nan)
+    names = np.array(table.names, dtype=object)
+    return SwitchingEstimates(
+        table._replace(values=values), cov, list(names[at_edge]), list(names[is_flat & ~at_edge])
+    )
+
+
+def list_optima(
+    likelihood: SwitchingLikelihood, optima: list[SwitchingOptimum], coef_names: list[str]
+) -> pd.DataFrame:
+    table = tabulate(
+        likelihood.draws(*(optimum.point for optimum in optima)), likelihood.spec, coef_names
+    )
+    log_likelihoods = [likelihood.in_user_units(optimum.log_likelihood) for optimum in optima]
+    columns = [
+        log_likelihoods,
+        [optimum.converged for optimum in optima],
+        [optimum.collapsed for optimum in optima],
+    ]
+    frame = pd.DataFrame(dict(enumerate([*map(np.array, columns), *table.values])))
+    frame.columns = pd.Index(
+        ["log_likelihood", "converged", "collapsed", *table.names], dtype=object
+    )
+    return frame
+
+
+def bootstrap_regimes(
+    design: Design,
+    spec: Specification,
+    search: SwitchingSearch,
+    n_boot: int,
+    random_state: Seed,
+    n_jobs: int | None,
+    verbose: bool,
+) -> TestResult:
+    """The likelihood ratio against one regime fewer, in samples drawn from that smaller fit."""
+    statistic, null = _ratio(design, spec, search)
+    replicate = partial(_replicate, null, design, spec, search)
+    seeds = spawn_seeds(random_state, n_boot)
+    ratios = run_tasks(replicate, seeds, n_jobs=n_jobs, verbose=verbose, label="Bootstrap")
+    pvalue = (1 + sum(ratio >= statistic for ratio in ratios)) / (1 + n_boot)
+    fewer = "one regime" if spec.n_regimes == 2 else f"{spec.n_regimes - 1} regimes"
+    name = f"Regimes (LR, {n_boot} bootstrap samples)"
+    return TestResult(statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", name)
+
+
+def _ratio(
+    design: Design, spec: Specification, search: SwitchingSearch
+) -> tuple[float, SwitchingModel]:
+    larger, smaller = (
+        SwitchingLikelihood(design, spec.with_regimes(spec.n_regimes - i)) for i in (0, 1)
+    )
+    full, null = (find_optima(likelihood, search)[0] for likelihood in (larger, smaller))
+    gain = larger.in_user_units(full.log_likelihood) - smaller.in_user_units(null.log_likelihood)
+    return max(2 * gain, 0.0), SwitchingModel(
+        smaller.spec, smaller.draws(null.point), smaller.pooled.means
+    )
+
+
+def _replicate(
+    null: SwitchingModel,
+    design: Design,
+    spec: Specification,
+    search: SwitchingSearch,
+    seed: np.random.SeedSequence,
+) -> float:
+    # The likelihood takes the first lags as given, so they are kept.
+    start = np.where(np.arange(len(design.y)) < spec.ar_order, design.y, np.nan)
+    y, _ = null.simulate(
+        design._replace(y=start), null.initial_state(), np.random.default_rng(seed)
+    )
+    return _ratio(design._replace(y=np.where(design.observed, y, np.nan)), spec, search)[0]

@@ -1,0 +1,47 @@
+"""The Gibbs sampler of a Markov-switching regression: its steps, in their order."""
+
+import numpy as np
+
+from tvpest._kernels.jit import kernel
+from tvpest._typing import Floats
+from tvpest.regimes._switching.kernels.gibbs_chains import draw_paths, draw_transitions
+from tvpest.regimes._switching.kernels.gibbs_errors import draw_df, draw_scales
+from tvpest.regimes._switching.kernels.gibbs_lags import draw_lags
+from tvpest.regimes._switching.kernels.gibbs_means import draw_means
+from tvpest.regimes._switching.kernels.gibbs_mixture import draw_labels
+from tvpest.regimes._switching.kernels.gibbs_model import GibbsModel, Position, path_errors
+from tvpest.regimes._switching.kernels.regression import ERA
+
+
+@kernel
+def sweep(
+    model: GibbsModel,
+    position: Position,
+    records: Floats,
+    move_paths: bool,
+    rng: np.random.Generator,
+) -> None:
+    """One sweep for each row of `records`, which receives the draw."""
+    for record in records:
+        for states in model.states:
+            # One era's low regime can pass for another's high one, and then a break can move
+            # only together with the regimes. That costs more, so it is tried now and then.
+            is_due = len(states.chains) == 1 or (len(position.coef) > 1 and rng.random() < 0.2)
+            if move_paths and is_due and len(states.history) > 1:
+                draw_paths(model, position, states, rng)
+        for which in range(3):
+            if len(position.transitions[which]) > 1:
+                draw_transitions(model, position, which, rng)
+        # The paths were drawn with the labels and precisions integrated out, so those come next.
+        if len(position.atoms) > 1:
+            draw_labels(model, position, path_errors(model.series, position), rng)
+        elif position.inverse_df[0] > 0:
+            draw_df(model, position, path_errors(model.series, position), rng)
+        draw_means(model, position, rng)
+        if position.ar.shape[1]:
+            draw_lags(model, position, rng)
+        draw_scales(model, position, path_errors(model.series, position), rng)
+
+        position.last_era[0] = position.paths[ERA, -1]
+        for i in range(len(record)):
+            record[i] = position.record[i]

@@ -1,0 +1,149 @@
+"""The sampler's steps for the hidden chains: their paths, and their transition probabilities."""
+
+import numpy as np
+
+from tvpest._kernels.elementary import log
+from tvpest._kernels.jit import lean, part
+from tvpest._kernels.variates import LEAST_PROBABILITY, accept, capped_beta, exponentiate, log_gamma
+from tvpest._typing import Floats, Ints
+from tvpest.regimes._switching.kernels.gibbs_model import GibbsModel, Position
+from tvpest.regimes._switching.kernels.markov import filter_states, sample_states, stationary
+from tvpest.regimes._switching.kernels.regression import (
+    ERA,
+    REGIME,
+    VOLATILITY,
+    States,
+    deviate,
+    error_log_density,
+    make_chain,
+)
+
+#: Components with more weight than this are summed out when a path is drawn.
+_COMMON = 0.005
+
+
+@part
+def draw_paths(
+    model: GibbsModel, position: Position, states: States, rng: np.random.Generator
+) -> None:
+    """The whole paths of the chains in `states`, given any others. Labels must be drawn next.
+
+    Given the labels a path could barely move, so they are summed out. Summing over the many
+    components with almost no weight would take most of the time, though. The step is
+    conditioned instead on which rows have such a label, which leaves it exact.
+    """
+    series, paths, mixture = model.series, position.paths, position.mixture
+    history, n_periods = states.history, len(series.y)
+    common, n_common = np.zeros(mixture.shape), 0
+    for k in range(mixture.shape[1]):
+        if mixture[0, k] > _COMMON:
+            for row in range(3):
+                common[row, n_common] = mixture[row, k]
+            n_common += 1
+
+    for which in states.chains:
+        for t in range(n_periods):
+            paths[which, t] = 0  # so that a state's history and the paths add up
+    deviations, scale = deviate(series, position.coef), position.scale
+    errors, shrinks = np.zeros((len(history), n_periods)), np.empty((len(history), n_periods))
+    for j in range(len(history)):
+        _errors_in_state(deviations, paths, history[j], position.ar, scale, errors[j], shrinks[j])
+    summed = error_log_density(errors.reshape(errors.size), position.inverse_df[0], common)
+    shrunk, log_densities = shrinks.reshape(errors.size), np.empty((n_periods, len(history)))
+    for i in range(len(shrunk)):
+        shrunk[i] = log(shrunk[i])
+    for t in range(n_periods):
+        k = position.labels[t]
+        for j in range(len(history)):
+            own = summed[j * n_periods + t]
+            if mixture[0, k] <= _COMMON:
+                own = -0.5 * ((errors[j, t] - mixture[1, k]) / mixture[2, k]) ** 2
+            log_densities[t, j] = own + shrinks[j, t] if series.usable[t] else np.nan
+
+    chain, path = make_chain(states, position.transitions), np.empty(n_periods, np.int64)
+    sample_states(chain, filter_states(chain, log_densities), path, rng)
+    for which in states.chains:
+        for t in range(n_periods):
+            paths[which, t] = history[path[t], which, 0]
+
+
+@lean
+def _errors_in_state(
+    deviations: Floats,
+    paths: Ints,
+    history: Ints,
+    ar: Floats,
+    scale: Floats,
+    errors: Floats,
+    shrinks: Floats,
+) -> None:
+    """With a state's `history` added to the paths: the errors ÷ their scale, and 1 ÷ that scale."""
+    regimes, eras, now = paths[REGIME], paths[ERA], history[REGIME, 0]
+    for lag in range(ar.shape[1] + 1):
+        lagged = deviations[history[ERA, lag] :, history[REGIME, lag] :]
+        for t in range(len(errors) - lag):
+            weight = -ar[regimes[t + lag] + now, lag - 1] if lag else 1.0
+            errors[t + lag] += weight * lagged[eras[t], regimes[t], t]
+    for t in range(len(errors)):
+        shrinks[t] = scale[regimes[t] + now, paths[VOLATILITY, t] + history[VOLATILITY, 0]]
+    for t in range(len(errors)):
+        shrinks[t] = 1 / shrinks[t]
+        errors[t] *= shrinks[t]
+
+
+@part
+def draw_transitions(
+    model: GibbsModel, position: Position, which: int, rng: np.random.Generator
+) -> None:
+    """Each row from its Dirichlet posterior, then accepted or not for the first period's state."""
+    matrix, path = position.transitions[which], position.paths[which]
+    counts = model.counts[which].copy()
+    for t in range(1, len(path)):
+        counts[path[t - 1], path[t]] += 1
+    for i in range(len(matrix) - (which == ERA)):
+        proposal, shares = matrix.copy(), np.empty(len(matrix))
+        n_leaving = leaving = 0.0
+        for j in range(len(matrix)):
+            shares[j] = -np.inf
+            if j != i and counts[i, j] > 0:
+                shares[j] = log_gamma(counts[i, j], rng)
+                n_leaving, leaving = n_leaving + counts[i, j], leaving + matrix[i, j]
+        leaving = capped_beta(n_leaving, counts[i, i], model.most_leaving, leaving, rng)
+        total = exponentiate(shares)[1]
+        for j in range(len(matrix)):
+            probability = 1 - leaving if j == i else leaving * shares[j] / total
+            proposal[i, j] = max(probability, LEAST_PROBABILITY) if counts[i, j] > 0 else 0.0
+        if which == ERA or accept(first_state_ratio(proposal, matrix, path), rng):
+            for j in range(len(matrix)):
+                matrix[i, j] = proposal[i, j]
+
+
+@lean
+def propose_break(position: Position, rng: np.random.Generator) -> float:
+    """Move one break anywhere, or to the future. Returns the log ratio of priors and proposals."""
+    path, matrix = position.paths[ERA], position.transitions[ERA]
+    n_periods, n_breaks, n_future = len(path), len(matrix) - 1, len(matrix) - 1 - path[-1]
+    chosen, date = int(n_breaks * rng.random()), 1 + int(1.25 * (n_periods - 1) * rng.random())
+    # A fifth of the dates are in the future, where the breaks cannot be told apart.
+    log_ratio = 0.0
+    if chosen >= path[-1]:
+        log_ratio += np.log(0.25 * (n_periods - 1) / n_future)
+        n_future -= 1
+    if date >= n_periods:
+        log_ratio -= np.log(0.25 * (n_periods - 1) / (n_future + 1))
+    before, product = path[0], 1.0
+    for t in range(1, n_periods):
+        era = path[t]
+        path[t] = era - (era > chosen) + (t >= date)
+        if path[t - 1] != before or path[t] != era:
+            product *= matrix[path[t - 1], path[t]] / matrix[before, era]
+            # A logarithm in every period would be most of the cost.
+            if not 1e-100 < product < 1e100:
+                log_ratio, product = log_ratio + np.log(product), 1.0
+        before = era
+    return log_ratio + np.log(product)
+
+
+@part
+def first_state_ratio(proposal: Floats, matrix: Floats, path: Ints) -> float:
+    return np.log(stationary(proposal)[path[0]] / stationary(matrix)[path[0]])

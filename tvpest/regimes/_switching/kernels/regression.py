@@ -1,0 +1,225 @@
+"""A Markov-switching regression as a hidden chain: its transitions, densities and forecasts.
+
+Three independent chains drive it: the regime, the volatility state and the era, which is the
+number of breaks so far. A model without one of them has a chain of one state::
+
+    deviation[t] = y[t] − x[t]'coef[era[t], regime[t]]
+    deviation[t] = Σ ar[regime[t], l] deviation[t − l] + scale[regime[t], volatility[t]] error[t]
+
+Data have a column per period, and start with as many as there are lags, which get no density.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.jit import kernel, lean
+from tvpest._kernels.variates import categorical
+from tvpest._typing import Bools, Floats, Ints
+from tvpest.regimes._switching.kernels.markov import Chain, Filtered, stationary
+
+REGIME, VOLATILITY, ERA = 0, 1, 2
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class Series(NamedTuple):
+    y: Floats
+    X: Floats  #: coefficients × periods
+    usable: Bools  #: the period and all of its lags are complete
+
+
+class States(NamedTuple):
+    """The combinations of values, now and at each lag, that some of the chains can take."""
+
+    history: Ints  #: states × chains × (1 + lags); zero for a chain that is left out
+    origin: Ints  #: as in `Chain`
+    is_way: Bools  #: False where `origin` is only padding
+    is_first: Bools  #: can start a sample: in the first era, with lags that repeat the present
+    chains: Ints  #: those that are not left out
+
+
+class Parameters(NamedTuple):
+    coef: Floats  #: eras × regimes × coefficients
+    ar: Floats  #: regimes × lags
+    scale: Floats  #: regimes × volatility states
+    transitions: tuple[Floats, Floats, Floats]  #: of each chain
+    inverse_df: float  #: 1 ÷ the degrees of freedom of Student-t errors, and otherwise zero
+    mixture: Floats  #: the weight, mean and standard deviation of each normal component, as rows
+
+
+@kernel
+def make_chain(states: States, transitions: tuple[Floats, Floats, Floats]) -> Chain:
+    """Regimes and volatility start from their stationary distributions."""
+    history, origin = states.history, states.origin
+    log_initial, probability = np.empty(len(origin)), np.empty(origin.shape)
+    for j in range(len(origin)):
+        log_initial[j] = 0.0 if states.is_first[j] else -np.inf
+        for way in range(origin.shape[1]):
+            probability[j, way] = states.is_way[j, way]
+    for which in states.chains:
+        matrix = transitions[which]
+        shares = np.ones(len(matrix)) if which == ERA else stationary(matrix)
+        for j in range(len(origin)):
+            now = history[j, which, 0]
+            log_initial[j] += np.log(shares[now])
+            for way in range(origin.shape[1]):
+                probability[j, way] *= matrix[history[origin[j, way], which, 0], now]
+    return Chain(log_initial, origin, probability)
+
+
+@kernel
+def deviate(series: Series, coef: Floats) -> Floats:
+    """Eras × regimes × periods."""
+    y, X = series.y, series.X
+    deviations = np.empty((coef.shape[0], coef.shape[1], len(y)))
+    for era in range(coef.shape[0]):
+        for regime in range(coef.shape[1]):
+            row = deviations[era, regime]
+            for t in range(len(y)):
+                row[t] = y[t]
+            for i in range(len(X)):
+                value, column = coef[era, regime, i], X[i]
+                for t in range(len(y)):
+                    row[t] -= value * column[t]
+    return deviations
+
+
+@kernel
+def state_errors(deviations: Floats, history: Ints, parameters: Parameters) -> Floats:
+    """States × periods: the error, in units of its scale. It is zero in the leading lags."""
+    n_lags, n_periods = parameters.ar.shape[1], deviations.shape[2]
+    errors = np.zeros((len(history), n_periods))
+    for j in range(len(history)):
+        regime, row = history[j, REGIME, 0], errors[j, n_lags:]
+        scale = parameters.scale[regime, history[j, VOLATILITY, 0]]
+        for lag in range(n_lags + 1):
+            weight = (-parameters.ar[regime, lag - 1] if lag else 1.0) / scale
+            lagged = deviations[history[j, ERA, lag], history[j, REGIME, lag], n_lags - lag :]
+            for t in range(len(row)):
+                row[t] += weight * lagged[t]
+    return errors
+
+
+@kernel
+def error_log_density(errors: Floats, inverse_df: float, mixture: Floats) -> Floats:
+    """Student-t if there is a `inverse_df`, and otherwise the mixture, which may be one normal."""
+    n, result = len(errors), np.empty(len(errors))
+    if inverse_df > 0:
+        power = 0.5 + 0.5 / inverse_df
+        log_constant = (
+            math.lgamma(power) - math.lgamma(power - 0.5) + 0.5 * np.log(inverse_df / np.pi)
+        )
+        for t in range(n):
+            result[t] = log_constant - power * log(1 + inverse_df * errors[t] ** 2)
+        return result
+    n_components = 0
+    while n_components < mixture.shape[1] and mixture[0, n_components] > 0:
+        log_constant, mean, width = normal_component(mixture, n_components)
+        for t in range(n):
+            term = log_constant - width * (errors[t] - mean) ** 2
+            result[t] = result[t] if n_components and result[t] > term else term
+        n_components += 1
+    if n_components > 1:  # the result so far is the largest term
+        totals = np.zeros(n)
+        for k in range(n_components):
+            log_constant, mean, width = normal_component(mixture, k)
+            for t in range(n):
+                totals[t] += exp(log_constant - width * (errors[t] - mean) ** 2 - result[t])
+        for t in range(n):
+            result[t] += log(totals[t])
+    return result
+
+
+@lean
+def normal_component(mixture: Floats, k: int) -> tuple[float, float, float]:
+    """Its term's logarithm is ``peak − width * (error − mean) ** 2``. Returns those three."""
+    log_constant = np.log(mixture[0, k] / mixture[2, k]) - _LOG_ROOT_2PI
+    return log_constant, mixture[1, k], 0.5 / mixture[2, k] ** 2
+
+
+@kernel
+def state_log_densities(
+    errors: Floats, usable: Bools, history: Ints, parameters: Parameters
+) -> Floats:
+    """Periods × states, as the filter takes them."""
+    result = np.empty((len(usable), len(history)))
+    rows = error_log_density(errors.reshape(errors.size), parameters.inverse_df, parameters.mixture)
+    for j in range(len(history)):
+        log_scale = np.log(parameters.scale[history[j, REGIME, 0], history[j, VOLATILITY, 0]])
+        row = rows[j * len(usable) :]
+        for t in range(len(usable)):
+            result[t, j] = row[t] - log_scale if usable[t] else np.nan
+    return result
+
+
+@kernel
+def expect_deviations(deviations: Floats, states: States, ar: Floats, run: Filtered) -> Floats:
+    """States × periods: the autoregression's prediction. `run` starts after the leading lags.
+
+    A missing deviation is replaced by its prediction, averaged over the ways into each state.
+    That makes forecasts exact even when the autoregression switches.
+    """
+    history, origin, backward = states.history, states.origin, run.backward
+    n_lags, (n_periods, n_states, n_ways) = ar.shape[1], backward.shape
+    expected = np.zeros((n_states, n_periods))
+    recent = np.empty((n_states, n_lags + 1))  # the present, then its lags
+    for j in range(n_states):
+        for lag in range(1, n_lags + 1):
+            recent[j, lag] = deviations[history[j, ERA, lag], history[j, REGIME, lag], n_lags - lag]
+    for t in range(n_periods):
+        for j in range(n_states):
+            regime = history[j, REGIME, 0]
+            for lag in range(1, n_lags + 1):
+                expected[j, t] += ar[regime, lag - 1] * recent[j, lag]
+            seen = deviations[history[j, ERA, 0], regime, n_lags + t]
+            recent[j, 0] = expected[j, t] if np.isnan(seen) else seen
+        for lag in range(n_lags, 0, -1):
+            for j in range(n_states):
+                recent[j, lag] = 0.0
+                for way in range(n_ways):
+                    if backward[t, j, way] > 0:
+                        recent[j, lag] += backward[t, j, way] * recent[origin[j, way], lag - 1]
+    return expected
+
+
+@kernel
+def simulate_paths(
+    series: Series, parameters: Parameters, labels: Ints, lags: Floats, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    """Carry paths through the periods of `series`, keeping any y that it has.
+
+    `labels` holds each path's three chains in the first period, and `lags` its latest
+    deviations, newest first. Both are moved on in place. The result is y, as periods × paths,
+    and the first path's labels.
+    """
+    coef, ar, scale, transitions, inverse_df, mixture = parameters
+    seen = deviate(series, coef)
+    means = deviate(Series(np.zeros(len(series.y)), series.X, series.usable), -coef)
+    y, first = np.empty((len(series.y), len(labels))), np.empty((len(series.y), 3), np.int64)
+    for t in range(len(y)):
+        for which in range(3):
+            first[t, which] = labels[0, which]
+        for path in range(len(labels)):
+            regime, era = labels[path, REGIME], labels[path, ERA]
+            deviation = seen[era, regime, t]
+            if np.isnan(deviation):
+                error = rng.standard_normal()
+                if inverse_df > 0:
+                    error /= np.sqrt(2 * inverse_df * rng.standard_gamma(0.5 / inverse_df))
+                elif mixture.shape[1] > 1:
+                    k = categorical(mixture[0], rng)
+                    error = mixture[1, k] + mixture[2, k] * error
+                deviation = scale[regime, labels[path, VOLATILITY]] * error
+                for lag in range(ar.shape[1]):
+                    deviation += ar[regime, lag] * lags[path, lag]
+            y[t, path] = means[era, regime, t] + deviation
+            for lag in range(ar.shape[1] - 1, -1, -1):
+                lags[path, lag] = lags[path, lag - 1] if lag else deviation
+        for which in range(3):
+            matrix = transitions[which]
+            if len(matrix) > 1:
+                for path in range(len(labels)):
+                    labels[path, which] = categorical(matrix[labels[path, which]], rng)
+    return y, first

@@ -1,0 +1,221 @@
+"""Maximum likelihood for the variances of random-walk coefficients.
+
+Every coefficient, moving or not, has a flat prior, and the common scale of the variances is
+concentrated out. So one variance is held at 1: the largest, since any other may be zero.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tvpest._checks import check_size
+from tvpest._inference.autoregression import durbin_levinson
+from tvpest._inference.covariance import inverse_root
+from tvpest._inference.derivatives import central_differences
+from tvpest._inference.optimize import TOLERANCE, Box, Local, Objective, Optimum, best_of, minimize
+from tvpest._typing import Bools, Floats
+from tvpest.statespace._tvp.fit.score import exact_score
+from tvpest.statespace._tvp.model.walks import (
+    LEAST_NOISE,
+    OneStepErrors,
+    RandomWalks,
+    one_step_errors,
+)
+
+#: A variance this many times the one that is held takes its place.
+_LARGEST_RATIO = 30.0
+_LARGEST_PARTIAL = 0.995
+_WIDTH = 1e-4
+#: In log likelihood: the first stage of a later search ends when it expects to gain less.
+_ROUGHLY = 0.5
+
+
+class Variances(NamedTuple):
+    """An estimate, by either method."""
+
+    walks: RandomWalks
+    cov: Floats  #: of the noise variance, each drift variance and `walks.ar`; NaN if there is none
+    n_iter: int = 1
+    converged: bool = True
+
+
+class DriftLikelihood:
+    """A point is the noise's variance and each drift's, and then partial autocorrelations.
+
+    A variance v is written log(1 + v / floor). That is a logarithm wherever v matters, and yet it
+    reaches zero with a slope, so that a pile-up there is found exactly.
+    """
+
+    def __init__(self, columns: Floats, observed: Bools, n_moving: int, ar_order: int) -> None:
+        self.columns, self.observed, self.n_variances = columns, observed, 1 + n_moving
+        self.floors = np.append(1e-2, np.full(n_moving, 10 / len(columns) ** 2))
+        self._optimum: tuple[Floats | None, Local | None] = None, None
+        partial = np.full(ar_order, _LARGEST_PARTIAL)
+        self.box = Box(
+            np.append(np.zeros(self.n_variances), -partial),
+            np.append(np.log1p(_LARGEST_RATIO / self.floors), partial),
+        )
+
+    def maximise(self, max_iter: int) -> Variances:
+        """The covariance is the inverse of the information, in Harvey's (1989) form."""
+        first, *others = self._starts()
+        optimum = self._challenge(self._optimize(first, max_iter), others, max_iter)
+        optimum = self._challenge(optimum, self._rivals(optimum.point), max_iter)
+        point, box = optimum.point, self._holding_largest(optimum.point)
+        free = box.interior(point)
+        _, _, information, scale = self._local(point, free)
+
+        def natural(extended: Floats) -> Floats:
+            walks = self._walks(extended[:-1]).times(np.exp(extended[-1]))
+            return np.concatenate([[walks.noise], walks.drift.diagonal(), walks.ar])
+
+        extended, root = np.append(point, np.log(scale)), inverse_root(information)
+        slopes = central_differences(natural, extended, np.full(len(extended), 1e-6))
+        spread = slopes[:, np.append(free, True)] @ root.T
+        cov, at_edge = spread @ spread.T, ~free & (box.lower < box.upper)
+        lost = at_edge | (len(root) < len(information))
+        cov[lost] = cov[:, lost] = np.nan
+        return Variances(self._walks(point).times(scale), cov, optimum.n_iter, optimum.converged)
+
+    def _point(self, variances: Floats, partial: Floats) -> Floats:
+        return np.append(np.log1p(variances / variances.max() / self.floors), partial)
+
+    def _variances(self, point: Floats) -> Floats:
+        return self.floors * np.expm1(point[: self.n_variances])
+
+    def _walks(self, point: Floats) -> RandomWalks:
+        variances, partial = self._variances(point), point[self.n_variances :]
+        ar = durbin_levinson(partial)[0] if len(partial) else partial.copy()
+        return RandomWalks(np.diag(variances[1:]), ar, float(variances[0]))
+
+    def _holding_largest(self, point: Floats) -> Box:
+        return self.box.holding(point, np.arange(len(point)) == self._variances(point).argmax())
+
+    def _evaluate(self, points: Iterable[Floats]) -> tuple[Floats, Floats, OneStepErrors]:
+        """Minus the log likelihood at each point, and each row's log precision there."""
+        models = list(map(self._walks, points))
+        check_size(4 * len(models) * len(self.columns), "The search for the variances")
+        fit = one_step_errors(models, self.columns, self.observed)
+        logs = np.log(fit.precisions)
+        return (logs.shape[1] * np.log(fit.scales) - logs.sum(axis=1)) / 2, logs, fit
+
+    def _local(self, point: Floats, free: Bools) -> tuple[float, Floats, Floats, float]:
+        """The criterion, its gradient, the information with the log scale last, and that scale."""
+        steps = _WIDTH * np.eye(len(point))[free]
+        above, below = point + steps, np.maximum(point - steps, self.box.lower)
+        values, logs, fit = self._evaluate([point, *above, *below])
+        # Differences of the trial points' rows give the slopes.
+        halves = np.diag(1 / (above - below).sum(axis=1))
+        differences = np.hstack([np.zeros((len(halves), 1)), halves, -halves])
+        scale = float(fit.scales[0])
+        errors = differences @ fit.values * np.sqrt(fit.precisions[0] / scale)
+        log_variances = np.vstack([-differences @ logs, np.ones(logs.shape[1])])
+        information = log_variances @ log_variances.T / 2
+        information[:-1, :-1] += errors @ errors.T
+        return float(values[0]), differences @ (values - values[0]), information, scale
+
+    def _challenge(self, best: Optimum, starts: list[Floats], max_iter: int) -> Optimum:
+        """Optimise from each start, but drop one that comes within a standard error of the best."""
+        for start in starts:
+            rival = self._optimize(start, max_iter, _ROUGHLY)
+            if rival.value < best.value or not self._is_near(rival.point, best.point):
+                top = self._optimize(rival.point, max(max_iter - rival.n_iter, 1))
+                best = best_of([best, top._replace(n_iter=rival.n_iter + top.n_iter - 1)])
+        return best
+
+    def _is_near(self, point: Floats, optimum: Floats) -> bool:
+        """Maxima that are close together differ in which variances are zero."""
+        box, gap = self._holding_largest(optimum), point - optimum
+        if (self._holding_largest(point).interior(point) != box.interior(optimum)).any():
+            return False
+        if self._optimum[0] is not optimum:
+            self._optimum = optimum, self._objective(box)(optimum)
+        local = self._optimum[1]
+        return local is not None and bool(gap @ local.curvature @ gap < 1)
+
+    def _optimize(self, point: Floats, max_iter: int, tolerance: float = TOLERANCE) -> Optimum:
+        n_iter = 0
+        while True:
+            box = self._holding_largest(point)
+            optimum = minimize(
+                self._objective(box), point, box, max_iter - n_iter, tolerance=tolerance
+            )
+            variances, n_iter = self._variances(optimum.point), n_iter + optimum.n_iter
+            is_done = variances.max() < 0.999 * _LARGEST_RATIO
+            point = self._point(variances, optimum.point[self.n_variances :])
+            if is_done or n_iter >= max_iter:
+                return Optimum(point, optimum.value, n_iter, optimum.converged and bool(is_done))
+
+    def _objective(self, box: Box) -> Objective:
+        free = box.lower < box.upper
+
+        def by_differences(point: Floats) -> Local | None:
+            gradient, curvature = np.zeros(len(point)), np.zeros((len(point),) * 2)
+            value, gradient[free], information, _ = self._local(point, free)
+            shared = information[-1, :-1]  # with the scale, which is concentrated out
+            curvature[np.ix_(free, free)] = (
+                information[:-1, :-1] - np.outer(shared, shared) / information[-1, -1]
+            )
+            return Local(value, gradient, curvature) if np.isfinite(value) else None
+
+        return by_differences if len(free) > self.n_variances else self._exactly
+
+    def _exactly(self, point: Floats) -> Local | None:
+        variances = self._variances(point)
+        noise = max(variances[0], LEAST_NOISE * variances[1:].sum())
+        local = exact_score(self.columns, self.observed, noise, variances[1:])
+        if local is None:
+            return None
+        slopes = variances + self.floors
+        return Local(
+            local.value, local.gradient * slopes, local.curvature * np.outer(slopes, slopes)
+        )
+
+    def _starts(self) -> list[Floats]:
+        """Each valley along a line of equal drifts, and the best point with one drift alone.
+
+        There is often one valley at zero and another inside. Autoregressive errors can stand in
+        for the drift, so they start both from nothing and from their best with no drift.
+        """
+        m, n_lags = self.n_variances - 1, len(self.box.lower) - self.n_variances
+        constant = self._point(np.eye(m + 1)[0], np.zeros(n_lags))
+        if not m:
+            return [constant]
+        partials = [constant[m + 1 :]]
+        if n_lags:
+            lags_alone = self.box.holding(constant, slice(m + 1))
+            found = minimize(self._objective(lags_alone), constant, lags_alone, 10)
+            partials.append(found.point[m + 1 :])
+        least = self.floors[1]
+        sizes = np.append(0, np.geomspace(least, 100, int(np.log10(100 / least)) + 1))
+        starts = []
+        for partial in partials:
+            line = [self._point(np.append(1, np.full(m, size)), partial) for size in sizes]
+            values = np.concatenate([[np.inf], self._evaluate(line)[0], [np.inf]])
+            valleys = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
+            starts += [line[i] for i in np.flatnonzero(valleys)]
+        if m > 1:
+            drifts = [size * unit for size in sizes[2::2] for unit in np.eye(m)]
+            alone = [self._point(np.append(1, drift), partials[0]) for drift in drifts]
+            starts.append(alone[self._evaluate(alone)[0].argmin()])
+        return starts
+
+    def _rivals(self, best: Floats) -> list[Floats]:
+        """Further starts, in each of which one coefficient takes the place of the noise.
+
+        They find other maxima in a short sample, or where an outlier is left to explain. In a
+        very short one, each coefficient in turn also starts as the only constant one.
+        """
+        m = self.n_variances - 1
+        if m < 2:
+            return []
+        fit = self._evaluate([best])[2]
+        worst = np.sqrt(np.max(fit.values**2 * fit.precisions) / fit.scales[0])
+        # Normal errors pass this in one sample of 250, or fewer.
+        outlying = max(4.5, -special.ndtri(0.002 / fit.values.size))
+        if fit.values.size >= 100 * m and worst < outlying:
+            return []
+        drifts = [*(1e-3 + 10 * np.eye(m)), *(1 - np.eye(m) if fit.values.size < 10 * m else [])]
+        return [self._point(np.append(1, drift), best[m + 1 :]) for drift in drifts]

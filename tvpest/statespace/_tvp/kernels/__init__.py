@@ -1,0 +1,1 @@
+"""The compiled recursions of `TVPRegression`."""

@@ -1,0 +1,201 @@
+"""Beliefs about random-walk coefficients, given their variances. Everything is in scaled units."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tvpest._checks import check_size
+from tvpest._inference.autoregression import stationary_covariance
+from tvpest._typing import Bools, Floats, State
+from tvpest.statespace._tvp.kernels import filter as random_walk
+from tvpest.statespace._tvp.kernels.smoother import smoothing_weights
+
+#: The noise is never less than this share of the drift, so that no row is predicted exactly.
+LEAST_NOISE = 1e-10
+
+
+class Beliefs(NamedTuple):
+    """About the state in each period."""
+
+    mean: Floats  #: periods × state × outcomes
+    cov: Floats  #: in the directions that the rows have identified
+    unknown: Floats  #: its columns span the others
+
+    def variance(self, weights: Floats) -> Floats:
+        """Of a combination of the state's first elements in each period; it may be infinite."""
+        n, width = weights.shape
+        variance = np.einsum("ti,tij,tj->t", weights, self.cov[:n, :width, :width], weights)
+        exposure = np.abs(np.einsum("ti,tij->tj", weights, self.unknown[:n, :width]))
+        return np.where((exposure > random_walk.ZERO).any(axis=1), np.inf, np.maximum(variance, 0))
+
+
+class OneStepErrors(NamedTuple):
+    """One-step errors: models × the rows that can be predicted."""
+
+    values: Floats
+    precisions: Floats
+
+    @property
+    def scales(self) -> Floats:
+        """For each model, the multiple of all its variances that the likelihood prefers."""
+        squares = np.einsum("bt,bt->b", self.values, self.values * self.precisions)
+        return np.maximum(squares / self.values.shape[1], 1e-300)
+
+
+class KalmanHistory(NamedTuple):
+    """A state before each row and after the last, as the kernel has it."""
+
+    mean: Floats
+    cov: Floats
+    pivots: Floats
+    triangle: Floats
+    innovations: Floats  #: of each column in each row, and then their variance
+
+
+class RandomWalks(NamedTuple):
+    drift: Floats  #: the covariance of the coefficients' steps
+    ar: Floats
+    noise: float  #: the variance of the errors, or of their shocks if they are autoregressive
+
+    def times(self, scale: float) -> "RandomWalks":
+        return RandomWalks(scale * self.drift, self.ar, scale * self.noise)
+
+    @property
+    def white_noise(self) -> float:
+        """The part of the outcome's variance that is not in the state."""
+        return 0.0 if len(self.ar) else self.safe_noise
+
+    @property
+    def safe_noise(self) -> float:
+        return float(max(self.noise, LEAST_NOISE * self.drift.trace()))
+
+    def loadings(self, X: Floats) -> Floats:
+        """The state's weights in the outcome. `X` has the moving regressors."""
+        return np.ascontiguousarray(np.hstack([X, np.ones((len(X), 1))]) if len(self.ar) else X)
+
+    def start(self, n_regressors: int, n_outcomes: int = 1) -> State:
+        """Before any row, with nothing known of the regressors' first coefficients."""
+        m, width = len(self.drift), n_regressors + n_outcomes
+        cov = np.zeros((m + len(self.ar),) * 2)
+        cov[:m, :m] = self.drift
+        if len(self.ar):
+            cov[m:, m:] = stationary_covariance(self.ar[None], np.array([[self.safe_noise]]))
+        return {
+            "mean": np.zeros((len(cov), width)),
+            "cov": cov,
+            "pivots": np.zeros(n_regressors),
+            "triangle": np.zeros((n_regressors, width)),
+        }
+
+    def regress(self, columns: Floats, observed: Bools, k: int) -> tuple[Floats, Floats]:
+        """Generalised least squares on the first `k` columns, of which the moving ones come first.
+
+        Returns the coefficients of each later column, and a triangular root of their covariance.
+        """
+        _, _, pivots, triangle = _run(
+            [self], columns, observed, [self.start(k, columns.shape[1] - k)]
+        )[2]
+        return _solve(pivots[..., 0], triangle[..., 0])[:2]
+
+    def predict(self, columns: Floats, observed: Bools, state: State) -> tuple[Beliefs, State]:
+        """Before each row and after the last. `columns` are the moving regressors and outcomes."""
+        history = self._trace(columns, observed, state)
+        after = {name: getattr(history, name)[-1].copy() for name in state}
+        return _add_first_values(*history[:4]), after
+
+    def smooth(self, columns: Floats, observed: Bools, state: State) -> Beliefs:
+        """In each row, given all of them."""
+        means, covs, pivots, triangles, innovations = self._trace(columns, observed, state)
+        errors, variances = innovations[:, :-1].copy(), innovations[:, -1].copy()
+        loadings = self.loadings(columns[:, : len(self.drift)])
+        r, N = smoothing_weights(loadings, errors, variances, observed, self.ar, covs)
+        means, covs = means[:-1] + covs[:-1] @ r, covs[:-1] - covs[:-1] @ N @ covs[:-1]
+        return _add_first_values(means, covs, pivots[-1], triangles[-1])
+
+    def _trace(self, columns: Floats, observed: Bools, state: State) -> KalmanHistory:
+        check_filter_size(len(state["cov"]), *columns.shape)
+        history = _blank_history(len(columns) + 1, state)
+        _run([self], columns, observed, [state], history)
+        return history
+
+
+def check_filter_size(size: int, n_periods: int, width: int) -> None:
+    what = f"Filtering {size} states over {n_periods} periods"
+    check_size(4 * n_periods * size * max(size, width), what)
+
+
+def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools) -> OneStepErrors:
+    """Of the last column, with flat priors on the coefficients of the others, moving ones first."""
+    k, count = columns.shape[1] - 1, len(models)
+    if k == len(models[0].drift) == 1 and not len(models[0].ar):
+        drift, noise = np.array([[m.drift.item() for m in models], [m.safe_noise for m in models]])
+        errors, precisions = random_walk.scalar_kalman(columns, observed, drift, noise)
+    else:
+        if count > 4:  # whole vectors of four are faster than a remainder
+            models = models + models[: -count % 4]
+        errors, precisions, _ = _run(models, columns, observed, [m.start(k) for m in models])
+    known = precisions.min(axis=0) > 0
+    first = known.argmax()
+    rows = slice(first, None) if known[first:].all() else known  # a slice copies nothing
+    return OneStepErrors(errors[:count, rows], precisions[:count, rows])
+
+
+def _blank_history(n_periods: int, state: State) -> KalmanHistory:
+    parts = [np.empty((n_periods, *state[name].shape)) for name in KalmanHistory._fields[:4]]
+    return KalmanHistory._make(
+        [*parts, np.ones((max(n_periods - 1, 0), state["mean"].shape[1] + 1))]
+    )
+
+
+def _run(
+    models: list[RandomWalks],
+    columns: Floats,
+    observed: Bools,
+    states: list[State],
+    history: KalmanHistory | None = None,
+) -> tuple[Floats, Floats, Any]:
+    """The kernel's results, and the parts of the last states."""
+    parameters = zip(*((m.drift, m.ar, m.safe_noise) for m in models), strict=True)
+    model: Any = tuple(map(_side_by_side, parameters))
+    state: Any = tuple(
+        _side_by_side([s[name] for s in states]) for name in KalmanHistory._fields[:4]
+    )
+    kept: Any = tuple(history or _blank_history(0, states[0]))
+    loadings = models[0].loadings(columns[:, : len(model[0])])
+    return *random_walk.kalman(loadings, columns, observed, model, state, kept), state
+
+
+def _side_by_side(parts: Sequence) -> Floats:
+    stacked = np.array(parts, dtype=np.float64)
+    return stacked.transpose(*range(1, stacked.ndim), 0).copy()
+
+
+def _solve(pivots: Floats, triangle: Floats) -> tuple[Floats, Floats, Floats]:
+    """For one regression or a stack of them; the third result spans what is not identified.
+
+    Where the rows leave a choice, the coefficients are the shortest that fit.
+    """
+    k = pivots.shape[-1]
+    inverse = np.broadcast_to(np.eye(k), (*pivots.shape, k)).copy()
+    for a in range(k - 2, -1, -1):
+        later = slice(a + 1, k)
+        inverse[..., a, later] = -np.einsum(
+            "...i,...ij->...j", triangle[..., a, later], inverse[..., later, later]
+        )
+    coef, is_open = inverse @ triangle[..., k:], (pivots == 0)[..., None, :]
+    unknown = inverse * is_open
+    if (waiting := is_open.any(axis=(-2, -1))).any():
+        unknown[waiting] = unknown[waiting] @ np.linalg.pinv(unknown[waiting])
+        coef[waiting] -= unknown[waiting] @ coef[waiting]
+    return coef, inverse / np.sqrt(np.where(is_open, np.inf, pivots[..., None, :])), unknown
+
+
+def _add_first_values(means: Floats, covs: Floats, pivots: Floats, triangle: Floats) -> Beliefs:
+    """From beliefs about walks that start at zero, and the regression for where they do start."""
+    m = pivots.shape[-1]
+    coef, root, unknown = _solve(pivots, triangle)
+    reach = np.eye(means.shape[1], m) - means[:, :, :m]  # of the first values, into each state
+    spread = reach @ root
+    cov = covs + spread @ spread.swapaxes(1, 2)
+    return Beliefs(means[:, :, m:] + reach @ coef, cov, reach @ unknown)

@@ -1,0 +1,89 @@
+"""The optima of `UCInflation`'s likelihood as a table, and what the rivals say in words."""
+
+import numpy as np
+import pandas as pd
+
+from tvpest._typing import Floats
+from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum
+from tvpest.statespace._uc_inflation.kernels.kim import kim_filter
+from tvpest.statespace._uc_inflation.kernels.system import RHO
+from tvpest.statespace._uc_inflation.model.filter import COLUMNS, System
+from tvpest.statespace._uc_inflation.model.parameters import NAMES, VERDICTS, present, units
+
+#: An optimum is a rival unless its log likelihood is this far below that of the reported one.
+_CLOSE = 3.0
+
+
+def list_optima(optima: list[UCOptimum], model: int, scale: float, n_obs: int) -> pd.DataFrame:
+    log_likelihoods = [optimum.log_likelihood - n_obs * np.log(scale) for optimum in optima]
+    flags = np.array(
+        [(optimum.converged, optimum.collapsed, optimum.is_interior) for optimum in optima]
+    )
+    params = (np.array([optimum.params for optimum in optima]) * units(scale))[:, present(model)]
+    table = pd.DataFrame(dict(enumerate([np.array(log_likelihoods), *flags.T, *params.T])))
+    names = np.array(NAMES)[present(model)].tolist()
+    return table.set_axis(pd.Index(VERDICTS + names, dtype=object), axis=1)
+
+
+def describe_rivals(
+    likelihood: KimLikelihood, optima: list[UCOptimum], scale: float, prefers_interior: bool
+) -> list[str]:
+    """Notes on optima passed over, a single shock, the other sign of rho, and another trend."""
+    chosen, notes = optima[0], []
+    gains = {
+        row: optimum.log_likelihood - chosen.log_likelihood for row, optimum in enumerate(optima)
+    }
+    rivals = [row for row in gains if row and gains[row] > -_CLOSE and optima[row].is_sound]
+
+    def name(row: int) -> str:
+        side = "higher" if gains[row] > 0 else "lower"
+        return f"Row {row} of optima_, whose log likelihood is {abs(gains[row]):.2f} {side},"
+
+    if higher := [row for row in rivals if gains[row] > 0]:
+        optimum = optima[higher[0]]
+        edge = [
+            f"{NAMES[k]} = {(optimum.params * units(scale))[k]:.4g}"
+            for k in np.flatnonzero(optimum.at_edge)
+        ]
+        notes.append(
+            f"{name(higher[0])} was passed over as it is on a boundary ({', '.join(edge)}). It is "
+            f'the highest of {len(higher)} such, and optimum="highest" reports it.'
+        )
+    if spikes := sum(gains[row] > 0 and not optima[row].is_sound for row in gains):
+        notes.append(f"{spikes} higher row(s) of optima_ collapsed or did not converge.")
+    inside = [row for row in gains if optima[row].is_interior]
+    if inside and inside[0] and prefers_interior:
+        notes.append(
+            f"{name(inside[0])} is the best interior optimum. It was passed over as it is too far "
+            "below this one, or below the smaller model."
+        )
+    if abs(chosen.params[RHO]) > 0.99:
+        notes.append(
+            "With rho at or near ±1, one shock drives both trend and gap, and the past all but "
+            'reveals them. That narrows the bands further: compare fixed_params={"rho": 0}.'
+        )
+    if opposed := [row for row in rivals if optima[row].params[RHO] * chosen.params[RHO] < 0]:
+        rho = optima[opposed[0]].params[RHO]
+        notes.append(
+            f"{name(opposed[0])} has rho = {rho:.2f}, so the data do not settle its sign. See "
+            "profile_likelihood()."
+        )
+    if rivals:
+        trend, std = _trend(likelihood, chosen)
+        gaps = {row: _trend(likelihood, optima[row])[0] - trend for row in rivals}
+        furthest = max(rivals, key=lambda row: np.mean(gaps[row] ** 2))
+        distance, own = np.sqrt(np.mean(gaps[furthest] ** 2)), np.sqrt(np.mean(std**2))
+        if distance > own / 2:
+            notes.append(
+                f"{name(furthest)} has another filtered trend. It differs by "
+                f"{scale * distance:.2g} in root mean square, beside a standard deviation of "
+                f"{scale * own:.2g}. The bands and standard errors leave that doubt out."
+            )
+    return notes
+
+
+def _trend(likelihood: KimLikelihood, optimum: UCOptimum) -> Floats:
+    """Its filtered mean and standard deviation."""
+    system = System.of(optimum.params)
+    path = system.path(kim_filter(likelihood.y, *system[1:]).beliefs[1:])
+    return path[:, [COLUMNS.index("trend"), COLUMNS.index("trend_std")]].T
