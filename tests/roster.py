@@ -7,9 +7,8 @@ from sklearn.base import BaseEstimator
 import tvpest
 from tests.helpers import columns_for, drifting
 from tvpest import moments
+from tvpest._base.history import is_univariate
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.score_driven import ScoreDrivenRegressor
-from tvpest._base.trend import TrendRegressor
 
 PUBLIC = [
     item
@@ -70,6 +69,15 @@ ESTIMATORS = [
 ]
 EVERY_SETTING = ESTIMATORS + WITHOUT_Y + TRANSFORMERS
 ONE_OF_EACH = [next(model for model in EVERY_SETTING if type(model) is cls) for cls in PUBLIC]
+#: The cheapest on each path by which input is read: a regressor, one that takes several outcomes,
+#: a model of one series, moments, and a panel.
+READERS = [
+    tvpest.LinearIV,
+    tvpest.StructuralBreaks,
+    tvpest.AtkesonOhanian,
+    tvpest.GMM,
+    tvpest.DynamicFactor,
+]
 
 
 def frame_for(model, n=160):
@@ -88,6 +96,11 @@ def having(*names):
     """Runs a test on the estimators with any of these arguments."""
     chosen = [estimator for estimator in ESTIMATORS if set(names) & set(estimator.get_params())]
     return pytest.mark.parametrize("model", chosen, indirect=True, ids=lambda e: type(e).__name__)
+
+
+def slow_unless(is_quick, *values):
+    """One case for `parametrize`."""
+    return pytest.param(*values, marks=() if is_quick else pytest.mark.slow)
 
 
 def with_any(model, **params):
@@ -117,7 +130,7 @@ def n_lags(model):
 def n_first(model):
     """Rows at the start that cannot be predicted."""
     if is_diffuse(model):
-        return len(model._equation.moving)
+        return len(model._model.moving)
     return getattr(model, "window", 1) if ignores_X(model) else n_lags(model)
 
 
@@ -131,12 +144,12 @@ def is_diffuse(model):
 
 
 def ignores_X(model):
-    return isinstance(model, TrendRegressor)
+    return is_univariate(model)
 
 
 def is_score_driven(model):
     """Its path is one period behind: a row shows the coefficients that predict it."""
-    return isinstance(model, ScoreDrivenRegressor)
+    return isinstance(model, tvpest.IVScoreFilter | tvpest.GaMMRegressor)
 
 
 def is_static(model):

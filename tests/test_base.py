@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from tvpest._base.filtering import FilterPass
 
 from tests.helpers import assert_close
 from tvpest import GaMMRegressor
-from tvpest._base.filtering import FilterPass
 from tvpest._base.regressor import FilterRegressor
 
 

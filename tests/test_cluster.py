@@ -17,6 +17,8 @@ from tvpest.model_selection import rolling_forecast
 
 X, Y = drifting()
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import special
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit, cross_val_score
@@ -21,6 +22,7 @@ from tests.helpers import assert_close, drifting
 from tests.roster import (
     CLASSES,
     ESTIMATORS,
+    READERS,
     WORSE_THEN_BETTER,
     by_position,
     coefficients,
@@ -215,6 +217,39 @@ def test_density_is_centred_on_the_prediction_and_integrates_to_one(fitted):
     assert_close([mass.sum(), offsets @ mass], [1, 0], 2e-3)
 
 
+def first_step_coverage(fitted, level, control_std=0.0):
+    """The chance that an error from `log_density`, plus a normal one, is within the interval."""
+    row = X_NEW[:1]
+    mean, *ends = fitted.forecast(1, row, level=level).iloc[0][["mean", "lower", "upper"]]
+    lower, upper = np.array(ends) - mean
+    nodes, weights = special.roots_legendre(40)
+    reach = (upper - lower) / 2 + 5 * control_std
+    errors = (lower + upper) / 2 + reach * nodes
+    centre = fitted.predict_one_step(row, Y_NEW[:1])[0]
+    density = np.exp([fitted.log_density(row, [centre + error])[0] for error in errors])
+    if control_std:
+        below_upper, below_lower = special.ndtr(([[upper], [lower]] - errors) / control_std)
+        density *= below_upper - below_lower
+    return reach * weights @ density
+
+
+@pytest.mark.filterwarnings("ignore:.*surprised nearly every particle")
+def test_the_first_interval_holds_its_level_of_the_density(fitted):
+    if getattr(fitted, "instruments", None):
+        fitted.set_params(endog=[], instruments=None).fit(X, y)
+    if hasattr(fitted, "n_particles"):  # the density's own error in coverage is 0.1 / √particles
+        fitted.set_params(n_particles=20_000).fit(X, y)
+    # Some intervals are quantiles of 100,000 paths, whose coverage has a standard error of 0.0013.
+    assert first_step_coverage(fitted, 0.8) == pytest.approx(0.8, abs=0.004)
+
+
+@having("instruments")
+def test_the_first_interval_allows_for_the_control_term(fitted):
+    control = fitted.predict_one_step(X, y) - fitted.fitted_values_
+    coverage = first_step_coverage(fitted, 0.8, np.sqrt(np.mean(control**2)))
+    assert coverage == pytest.approx(0.8, abs=0.004)
+
+
 def test_rows_after_a_gap_continue_through_missing_periods(fitted):
     blanked = Y_NEW.mask(np.arange(40) < 5)
     assert_close(fitted.filter(X_NEW[5:], Y_NEW[5:]), fitted.filter(X_NEW, blanked)[5:])
@@ -377,18 +412,28 @@ def test_a_missing_value_is_an_absent_period(model, column):
     assert_close(model.filter().drop(gaps), absent.filter())
 
 
+CONTAINERS = {
+    "column-major": lambda frame: np.asfortranarray(frame),
+    "read-only float32": lambda frame: np.broadcast_to(frame.to_numpy("float32"), frame.shape),
+    "integers": lambda frame: frame.to_numpy(int),
+    "lists": lambda frame: frame.to_numpy().tolist(),
+    "nullable": lambda frame: frame.astype("Int64"),
+    "arrow": lambda frame: frame.astype("float64[pyarrow]"),
+    "text": lambda frame: frame.astype(str),
+    "polars": lambda frame: pl.from_pandas(frame),
+}
+
+
 @pytest.mark.parametrize(
-    "convert",
+    ("model", "convert"),
     [
-        lambda frame: np.asfortranarray(frame),
-        lambda frame: np.broadcast_to(frame.to_numpy("float32"), frame.shape),
-        lambda frame: frame.to_numpy(int),
-        lambda frame: frame.to_numpy().tolist(),
-        lambda frame: frame.astype("Int64"),
-        lambda frame: frame.astype("float64[pyarrow]"),
-        lambda frame: frame.astype(str),
-        lambda frame: pl.from_pandas(frame),
+        pytest.param(estimator, convert, id=f"{type(estimator).__name__}-{name}")
+        for estimator in ESTIMATORS
+        for name, convert in CONTAINERS.items()
+        # An array of floats needs no conversion, so an estimator might see it, or write to it.
+        if name == "column-major" or type(estimator) in READERS
     ],
+    indirect=["model"],
 )
 def test_containers_give_the_same_numbers(model, convert):
     whole_X, whole_y = (100 * X).round(), (100 * y).round()

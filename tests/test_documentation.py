@@ -23,6 +23,7 @@ def scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
 )
@@ -33,8 +34,9 @@ def test_page(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_the_worked_estimator_keeps_the_contract():
-    options = "-m pytest -q -p tests.worked_example tests/test_contract.py -k ConstantGain"
+    options = "-m pytest -q -n 0 -p tests.worked_example tests/test_contract.py -k ConstantGain"
     subprocess.run([sys.executable, *options.split()], cwd=ROOT, check=True)
 
 
@@ -46,6 +48,7 @@ def test_the_reference_lists_every_public_name():
         assert set(names or [name]) <= set(listed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "finding"),
     [

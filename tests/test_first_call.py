@@ -48,6 +48,7 @@ def compiler_passes(package, home):
     return int(in_all)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Its user cache is not under HOME")
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 def test_a_read_only_install_compiles_once_or_with_no_cache_at_all(read_only, tmp_path):

@@ -54,7 +54,10 @@ print(json.dumps(outcomes))
 """
 TOO_LARGE = "np.ones(2**28)"
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The memory cap is Linux's")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="The memory cap is Linux's"),
+]
 
 
 @pytest.fixture(scope="module")

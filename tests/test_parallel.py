@@ -31,6 +31,7 @@ def look_around(_):
     return where(_), {*inner, *run_in_threads(where, range(4), 2)}, blas_threads()
 
 
+@pytest.mark.slow
 def test_a_worker_has_one_thread_and_starts_no_others():
     with parallel_config(backend="loky", inner_max_num_threads=2):
         seen = run_tasks(look_around, range(4), n_jobs=2, verbose=False, label="")
@@ -81,6 +82,7 @@ def test_starts_in_threads(model, y):
     pd.testing.assert_frame_equal(alone.filter(), shared.filter(), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 def test_a_rolling_search_whose_parts_each_ask_for_workers():
     X, y = drifting()
@@ -99,6 +101,7 @@ def test_a_bad_n_jobs_is_named(n_jobs):
         rolling_forecast(GaMMRegressor(), *drifting(), start=150, n_jobs=n_jobs)
 
 
+@pytest.mark.slow
 def test_no_warning_is_lost_where_joblib_would_use_threads():
     expected = ["In 30 of 60 windows, first at origin 1995Q1: An odd window of 101"]
     assert Parallel(2)(delayed(warnings_of_a_study)(2) for _ in range(2)) == [expected] * 2
@@ -106,6 +109,7 @@ def test_no_warning_is_lost_where_joblib_would_use_threads():
         assert warnings_of_a_study(4) == expected
 
 
+@pytest.mark.slow
 def test_workers_follow_scikit_learns_configuration():
     with config_context(transform_output="pandas"):
         seen = run_tasks(lambda _: get_config(), range(2), n_jobs=2, verbose=False, label="")

@@ -95,6 +95,7 @@ def test_bad_arguments():
         plot_path(GaMMRegressor().fit(y), "x")
 
 
+@pytest.mark.slow
 def test_importing_the_package_does_not_need_matplotlib():
     code = "import sys, tvpest; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

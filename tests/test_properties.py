@@ -1,5 +1,6 @@
 """What holds for every estimator on any series, however awkward."""
 
+import re
 import traceback
 import warnings
 from pathlib import Path
@@ -12,8 +13,9 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 import tvpest
+from tests.excuses import causes_to_refuse, excuses_standard_error, has_outlier, unexplained_values
 from tests.helpers import assert_close
-from tests.roster import EVERY_SETTING, ONE_OF_EACH, arguments, frame_for
+from tests.roster import EVERY_SETTING, ONE_OF_EACH, arguments, frame_for, slow_unless
 from tvpest.exceptions import TvpestWarning
 
 PACKAGE = Path(tvpest.__file__).parent
@@ -33,7 +35,9 @@ DAMAGE = st.one_of(
 
 
 def each(estimators):
-    return pytest.mark.parametrize("model", estimators, ids=lambda e: type(e).__name__)
+    """Every example is a new fit, so all but the first setting of a class are slow."""
+    cases = [slow_unless(model in ONE_OF_EACH, model) for model in estimators]
+    return pytest.mark.parametrize("model", cases, ids=lambda e: type(e).__name__)
 
 
 def damaged(frame, changes):
@@ -48,8 +52,8 @@ def damaged(frame, changes):
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def outcome(call, *args):
-    """The result and its warnings; or None, if the package itself refused with a reason."""
+def outcome(possible, call, *args):
+    """The result and its warnings; or None, if the package refused for a `possible` cause."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TvpestWarning)
         try:
@@ -57,26 +61,31 @@ def outcome(call, *args):
         except ValueError as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             is_ours = Path(place.filename).is_relative_to(PACKAGE) and "raise" in place.line
-            if isinstance(error, np.linalg.LinAlgError) or not is_ours:
+            is_true = any(re.search(cause, str(error)) for cause in possible)
+            if isinstance(error, np.linalg.LinAlgError) or not (is_ours and is_true):
                 raise
-            return None, [str(error)]
-
-
-def assert_explained(call, *args):
-    result, reasons = outcome(call, *args)
-    assert reasons or np.isfinite(np.asarray(result, dtype=float)).all(), call
+            return None, []
 
 
 def check_answer_or_reason(model, frame):
-    """Each method gives numbers, or says why it does not."""
+    """Each method gives numbers, or says truly why it does not."""
     seen, new = arguments(model, frame[:-N_NEW]), arguments(model, frame[-N_NEW:])
-    fitted, reasons = outcome(clone(model).fit, *seen)
+    fitted, messages = outcome(causes_to_refuse(model, frame[:-N_NEW]), clone(model).fit, *seen)
     if fitted is None:
         return
-    summary = fitted.summary()
-    assert np.isfinite(fitted.params_).all() or reasons
-    assert np.isfinite(fitted.std_errors_).all() or reasons or "standard error" in str(summary)
+    messages += fitted.summary().notes
+    assert np.isfinite(fitted.params_).all()
+    for name in fitted.std_errors_.index[~np.isfinite(fitted.std_errors_)]:
+        assert any(excuses_standard_error(name, text) for text in messages), (name, messages)
     assert np.isfinite(fitted.filter().iloc[-1]).all()
+
+    def assert_explained(call, *args):
+        # The new rows are sound, so only an outlier among the old ones can throw the filter.
+        possible = ["The filter diverges"] * has_outlier(frame)
+        result, messages = outcome(possible, call, *args)
+        if result is not None:
+            assert not unexplained_values(result, messages, frame[:-N_NEW]).any(), (call, messages)
+
     assert_explained(fitted.score, *new)
     assert_explained(fitted.filter, *new)
     if hasattr(fitted, "smooth"):

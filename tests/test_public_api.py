@@ -19,7 +19,7 @@ TOOLS = ["datasets", "model_selection", "plotting"]
 #: Each may import from those before it.
 LAYERS = [
     ["exceptions", "_typing"],
-    ["_checks", "_storage"],
+    ["_checks", "_pickling"],
     ["_kernels", "_parallel"],
     ["_data"],
     ["_inference"],

@@ -74,6 +74,7 @@ def test_fulton_fish_market(cls, read_reference):
     assert_close(cls().fit(X[["log_price"]], y).filter()["log_price"].mean(), -0.55, 0.04)
 
 
+@pytest.mark.slow
 def test_forecast_intervals_cover_new_outcomes(cls):
     rng = np.random.default_rng(0)
     z, u, noise, drift = rng.standard_normal((4, 5000))

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from tests.helpers import assert_close, columns_for, drifting
 from tests.roster import EVERY_SETTING, PUBLIC, ignores_X, is_diffuse
 from tvpest import GaMMRegressor
-from tvpest._storage import FORMAT_VERSION
+from tvpest._base.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pickle"))
@@ -161,7 +161,7 @@ def test_a_new_process_gets_identical_results(tmp_path):
 @pytest.mark.parametrize("cls", PUBLIC)
 def test_a_newer_format_is_refused(cls, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("tvpest._base.estimator.FORMAT_VERSION", FORMAT_VERSION + 1)
+        patch.setattr("tvpest._base.storage.FORMAT_VERSION", FORMAT_VERSION + 1)
         newer = pickle.dumps(cls())
     with pytest.raises(ValueError, match=f"{cls.__name__} was stored in format .* Upgrade tvpest"):
         pickle.loads(newer)

@@ -1,6 +1,7 @@
 """scikit-learn-style estimators for economic relationships that change over time."""
 
 from tvpest import datasets, exceptions, model_selection, moments, plotting, stability
+from tvpest._base.predictive.predictive import Predictive
 from tvpest._inference.confidence_set import ConfidenceSet
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
@@ -26,6 +27,7 @@ __all__ = [
     "IVScoreFilter",
     "LinearIV",
     "MarkovSwitchingRegression",
+    "Predictive",
     "StabilityResult",
     "StructuralBreaks",
     "Summary",

@@ -3,7 +3,9 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,10 +17,26 @@ from tvpest.exceptions import DataWarning
 MAX_BYTES = 2 * 1024**3
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+#: The warnings of the fit that is under way.
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the first frame outside the package."""
+@contextmanager
+def holding_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect what is given to `warn`, so that a fit that fails says only why it failed."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def warn(message: str, category: type[Warning], *, at_once: bool = False) -> None:
+    """Warn from the first frame outside the package: within a fit, once that is complete."""
+    if not at_once and (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any, TypeVar
@@ -14,10 +15,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from tvpest._checks import is_integer
+from tvpest._kernels.interrupts import Workers, guard
 from tvpest._typing import Seed
-
-#: A sampler's kernel returns this often, so that the bar moves and an interrupt is noticed.
-BATCH = 100
 
 #: Warnings are recorded for a whole process, so tasks that overlapped in one would lose some.
 #: scikit-learn's own `Parallel` is avoided for the same reason.
@@ -36,7 +35,7 @@ def run_tasks(
 ) -> list[_Result]:
     """``function(task)`` for each task, in order. `function` holds the data; tasks are small."""
     results: Iterable[_Result] = map(function, tasks)
-    with one_blas_thread():
+    with one_blas_thread(), guard():
         if _count_workers(n_jobs) > 1 and _has_other_processes():
             # Only some backends can hand results over one by one, so ask for that only for the
             # bar. Arrays mapped from disk would be read-only, and compile every kernel again.
@@ -51,23 +50,17 @@ def run_in_threads(
     function: Callable[[Any], _Result], tasks: Iterable[Any], n_jobs: int | None
 ) -> list[_Result]:
     """For work that is mostly in kernels, which release the interpreter."""
-    if _count_workers(n_jobs) == 1:
+    if (n_threads := _count_workers(n_jobs)) == 1:
         return list(map(function, tasks))
-    return Parallel(n_jobs=n_jobs, require="sharedmem")(map(delayed(function), tasks))
-
-
-def run_chains(
-    function: Callable[[np.random.Generator, Callable[[int], Any]], _Result],
-    seeds: Sequence[np.random.SeedSequence],
-    n_sweeps: int,
-    *,
-    n_jobs: int | None,
-    verbose: bool,
-) -> list[_Result]:
-    """``function(rng, report)`` for each seed. It reports each batch of sweeps that it makes."""
-    with tqdm(total=len(seeds) * n_sweeps, desc="Sampling", disable=not verbose) as bar:
-        generators = map(np.random.default_rng, seeds)
-        return run_in_threads(lambda rng: function(rng, bar.update), generators, n_jobs)
+    workers = Workers()
+    with ThreadPoolExecutor(n_threads) as pool:
+        try:
+            futures = [pool.submit(workers.run, function, task) for task in tasks]
+            while wait(futures, timeout=0.1).not_done:  # Windows cannot interrupt an endless wait
+                pass
+            return [future.result() for future in futures]
+        finally:
+            workers.cancel()
 
 
 def one_blas_thread() -> AbstractContextManager:

@@ -14,6 +14,4 @@ Bools: TypeAlias = NDArray[np.bool_]
 Data: TypeAlias = Any
 #: Columns of ``X``, by label or by position.
 ColumnSpec: TypeAlias = str | int | Sequence[str | int] | None
-#: What a filter carries from one period to the next, in builtins and arrays.
-State: TypeAlias = dict[str, Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

@@ -30,6 +30,7 @@ def test_unequal_regimes_against_simulated_walks():
         )
 
 
+@pytest.mark.slow
 def test_coverage_with_unequal_variances():
     rng, late, hits = np.random.default_rng(0), np.arange(300) >= 120, []
     for _ in range(300):
@@ -40,6 +41,7 @@ def test_coverage_with_unequal_variances():
     assert np.mean(hits, axis=0).min() > 0.9
 
 
+@pytest.mark.slow
 def test_coverage_of_a_small_break_in_many_series():
     """It is about 0.87, and 0.79 if the break's estimated size is taken as it is."""
     rng, late, hits = np.random.default_rng(0), np.arange(200)[:, None] >= 80, []

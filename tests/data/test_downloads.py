@@ -6,11 +6,12 @@ import pytest
 from sklearn.base import clone
 
 from tests.helpers import assert_close
-from tests.roster import PUBLIC, quick
+from tests.roster import PUBLIC, READERS, quick, slow_unless
 from tvpest import GMM, DynamicFactor, GaMM, LinearIV, moments
 from tvpest.exceptions import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+every_class = pytest.mark.parametrize("cls", [slow_unless(cls in READERS, cls) for cls in PUBLIC])
 
 #: A file's options for read_csv, the format of its dates, and the column to model.
 FILES = {
@@ -39,7 +40,7 @@ def fit(cls, series):
     return clone(quick(cls)).fit(frame[["lag"]], frame["y"])
 
 
-@pytest.mark.parametrize("cls", PUBLIC)
+@every_class
 @pytest.mark.parametrize("name", FILES)
 def test_a_download_gives_the_answer_of_the_parsed_frame(read_reference, name, cls):
     options, spelling, column = FILES[name]
@@ -82,7 +83,7 @@ def test_headers_left_in_are_named(read_reference, name, options, message):
         DynamicFactor().fit(read_reference(f"raw/{name}", index_col=0, **options))
 
 
-@pytest.mark.parametrize("cls", PUBLIC)
+@every_class
 def test_months_as_six_digits(read_reference, cls):
     table = read_reference("raw/6_Portfolios_2x3.CSV", index_col=0, skiprows=15, nrows=150)
     returns = table["SMALL LoBM"]

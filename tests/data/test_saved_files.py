@@ -1,4 +1,4 @@
-"""A clean frame, saved as users save it and read back with pandas, in every estimator."""
+"""A clean frame, saved as users save it and read back with pandas."""
 
 import io
 from functools import cache
@@ -10,12 +10,13 @@ import pytest
 from sklearn.base import clone
 
 from tests.helpers import assert_close, drifting
-from tests.roster import ONE_OF_EACH, arguments, frame_for
+from tests.roster import ONE_OF_EACH, READERS, arguments, frame_for
 from tvpest import DynamicFactor, GaMMRegressor, LinearIV
 from tvpest.model_selection import rolling_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 every_estimator = pytest.mark.parametrize("model", ONE_OF_EACH, ids=lambda e: type(e).__name__)
+ONE_PER_READER = [model for model in ONE_OF_EACH if type(model) in READERS]
 GAP = 30
 
 
@@ -67,10 +68,18 @@ SAVED = {
     "arrow": lambda f: read(with_empty_rows(f), dtype_backend="pyarrow"),
     "polars": lambda f: pl.read_csv(io.StringIO(f.to_csv(na_rep="."))).drop("date"),
 }
+#: An estimator can tell these from the clean frame, by the order, number or labels of the rows.
+REARRANGED = ["month names, newest first", "an absent period", "empty rows", "polars"]
 
 
-@every_estimator
-@pytest.mark.parametrize("way", SAVED)
+@pytest.mark.parametrize(
+    ("model", "way"),
+    [
+        pytest.param(model, way, id=f"{way}-{type(model).__name__}")
+        for way in SAVED
+        for model in (ONE_OF_EACH if way in REARRANGED else ONE_PER_READER)
+    ],
+)
 def test_the_clean_answer(model, way):
     fitted = clone(model).fit(*arguments(model, SAVED[way](clean(model))))
     expected = reference(model)
@@ -93,7 +102,7 @@ def test_ragged_edges_change_no_estimate(model):
     assert_close(fitted.params_, reference(model).params_, 1e-6)
 
 
-@every_estimator
+@pytest.mark.parametrize("model", ONE_PER_READER, ids=lambda e: type(e).__name__)
 @pytest.mark.parametrize(
     ("save", "message"),
     [

@@ -166,6 +166,7 @@ def test_variance_equals_arch_near_a_unit_root():
     assert_close(ours.std_errors_.iloc[3] ** 2 / peer.param_cov.to_numpy()[2:, 2:].sum(), 1, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["prediction", "gmm"])
 def test_leverage_is_recovered_and_covered(method):
     ratios = []
@@ -177,6 +178,7 @@ def test_leverage_is_recovered_and_covered(method):
     assert (np.abs(np.std(ratios, axis=0) - 1) < 0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["prediction", "gmm"])
 def test_intervals_cover_in_a_nonlinear_model(method):
     def counts(theta, X):
@@ -192,6 +194,7 @@ def test_intervals_cover_in_a_nonlinear_model(method):
     assert (np.abs(np.std(ratios, axis=0) - 1) < 0.3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning")
 @pytest.mark.parametrize(("design", "most"), [("break", 1.4), ("ar1", 1.3)])
 def test_section_4_2(design, most):
@@ -250,6 +253,7 @@ def test_a_filter_that_diverges_is_refused_and_scores_worst():
     assert model.n_obs_ == 400
 
 
+@pytest.mark.slow
 def test_everyday_numpy_is_compiled():
     power = 2
 
@@ -271,6 +275,7 @@ def test_everyday_numpy_is_compiled():
         assert_close(model.filter(y), expected.filter(y), 1e-6)
 
 
+@pytest.mark.slow
 def test_compiled_python_and_built_in_agree():
     compiled = GaMM(euler, AVERSION, ewma_lambda=0.99).fit(DRIFT[:150])
     assert compiled.compiled_
@@ -294,6 +299,7 @@ def test_other_callables_and_jit_false_run_in_python():
         assert_close(model.filter(), wrapped.filter(), 1e-5)
 
 
+@pytest.mark.slow
 def test_drivers_are_the_same_in_python():
     y = make_variance(100, leverage=-0.1, random_state=0).X
     fast, slow = (GaMM(Variance(), drivers=["mean"], jit=jit).fit(y) for jit in (True, False))
@@ -312,6 +318,7 @@ def test_a_changed_outer_variable_is_noticed():
     assert_close(means[1] - means[0], 5, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing():
     script = """
 from numba.core import event

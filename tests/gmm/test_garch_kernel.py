@@ -19,6 +19,7 @@ def test_derivatives_equal_finite_differences_across_gaps():
     assert_close(run(point)[1].T, finite_differences(lambda at: run(at)[0], point), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["prediction", "gmm"])
 def test_a_fit_equals_that_of_the_general_filter(method):
     y = make_variance(300, mean=0.2, gain=0.2, persistence=0.9, random_state=0).X["y"]

@@ -231,6 +231,7 @@ def test_wald_test_of_a_nonlinear_restriction_is_the_delta_method():
     assert_close(model.wald_test(lambda theta: theta[0] * theta[1] - 6).statistic, expected, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
 def test_coverage_and_size(weighting):
     def moments(theta, X):

@@ -141,6 +141,7 @@ def test_a_random_walk_mean_is_exponential_smoothing():
     assert_close(GaMMRegressor(random_walk=True).fit(y).fitted_values_, peer.fittedvalues, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["prediction", "gmm"])
 def test_intervals_cover_the_true_parameters(method):
     truth, model = [0, 2, 0.1, 0.9], GaMMRegressor(instruments=["z"], method=method)
@@ -163,6 +164,7 @@ def test_j_test_detects_an_invalid_instrument():
     assert model.fit(X, y + X["z2"]).j_test_.pvalue < 1e-3
 
 
+@pytest.mark.slow
 def test_appendix_b_slope_is_unbiased_and_beats_a_constant():
     def errors(**settings):
         for seed in range(40):

@@ -42,6 +42,7 @@ def test_nyblom_with_two_has_kolmogorov_s_series(x):
     assert pvalue("nyblom", x, 2, 0) == pytest.approx(special.kolmogorov(np.pi * x**0.5 / 2), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("df", "trim"), [(1, 0.15), (4, 0.3)])
 def test_against_simulated_bridges(df, trim):
     n, rng = 500, np.random.default_rng(0)

@@ -12,6 +12,7 @@ def fit(data, **settings):
     return IVScoreFilter(instruments=["z"], **settings).fit(data.X, data.y)
 
 
+@pytest.mark.slow
 def test_bands_cover_the_true_path():
     full, narrow = [], []
     for seed in range(20):
@@ -44,6 +45,7 @@ def test_tracking_variance_is_the_kalman_filters():
     np.testing.assert_allclose(variance, riccati, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_bands_follow_the_rows_seen_however_the_work_is_split(monkeypatch):
     X, y = drifting()
     y.iloc[[0, 1, 50]] = np.nan
@@ -59,6 +61,7 @@ def test_bands_follow_the_rows_seen_however_the_work_is_split(monkeypatch):
     assert_close(model.confidence_bands(n_boot=30, n_jobs=2, verbose=True), after)
 
 
+@pytest.mark.slow
 def test_time_variation_test_has_size_and_power():
     pvalues = [
         fit(make_gamm_regression(150, state_variance=0, random_state=seed))

@@ -92,6 +92,7 @@ def test_influence_is_near_the_derivative_in_a_rows_weight(case):
     assert (np.linalg.norm(errors, axis=0) < 0.25 * np.linalg.norm(slopes, axis=0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "n_periods", "volatility"),
     [
@@ -203,6 +204,7 @@ def test_collinear_shocks_fall_back_on_least_squares():
     assert np.isfinite(model.score(x[:, None], y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.WeakInstrumentWarning")
 @pytest.mark.parametrize("case", [1, 2])
 def test_endogeneity_test_has_its_size_and_power(case):
@@ -222,6 +224,7 @@ def test_an_error_that_scales_with_the_regressor_brings_back_the_bias():
     assert abs(fit(data).params_["x"] - 1.9) < 0.1
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_the_sandwich():
     data = make_control_function(1, 600, random_state=0)
     plain, drawn = fit(data), fit(data, cov="bootstrap", n_boot=200)

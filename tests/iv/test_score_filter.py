@@ -87,6 +87,7 @@ def test_scipy_finds_no_better_optimum(variant):
     assert likelihood.value(model._point) <= rival.fun + 1e-6
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_parameters():
     truth = [0, 2, -1, 0.1, 0.9, 1]
     models = [IVScoreFilter(instruments=["z"]).fit(*own_model(2000, seed)) for seed in range(150)]

@@ -136,6 +136,7 @@ def test_conditional_pvalue(k):
     assert_close(conditional_pvalue(statistics, 1e12, k), stats.chi2.sf(statistics, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cov", "persistence"), [("robust", 0), ("hac", 0.5)])
 def test_robust_tests_keep_their_size_with_irrelevant_instruments(cov, persistence):
     fits = (fit(*sample(seed, 0, 300, persistence=persistence), cov) for seed in range(250))

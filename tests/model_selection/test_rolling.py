@@ -87,6 +87,7 @@ def test_a_series_alone_and_averages_over_the_horizon():
     pd.testing.assert_frame_equal(rolling_forecast(search, None, y, **options), point)
 
 
+@pytest.mark.slow
 def test_workers_warm_starts_and_row_order_do_not_matter():
     expected = forecasts(ESTIMATORS["pipeline"], refit_every=2)
     for options, tolerance in [

@@ -141,6 +141,7 @@ def test_a_prior_with_names_is_matched_by_name():
         sample(SKEWED.y, X, prior={"coef": ({"b": 0.9, "c": 0.1}, 1)}, **settings)
 
 
+@pytest.mark.slow
 def test_industrial_production_dates_the_recessions(read_reference):
     data = read_reference("us_indpro_monthly_v2017.csv", index_col=0).dropna()
     model = sample(

@@ -247,6 +247,7 @@ def test_too_few_rows_and_exact_fits_warn():
         assert np.isfinite(model.filter()).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_test_of_regimes():
     model = MarkovSwitchingRegression(volatility="constant", n_init=4).fit(peers.RATE)
     test = model.n_regimes_test(19)

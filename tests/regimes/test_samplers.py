@@ -10,6 +10,8 @@ from tvpest.regimes._switching.kernels import gibbs_chains as switching_chains
 from tvpest.regimes._switching.kernels import gibbs_lags as switching_lags
 from tvpest.regimes._switching.kernels import gibbs_means as switching_means
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", [*joint.MODELS, "change point"])
 def test_joint_distribution(name):

@@ -108,6 +108,7 @@ def test_the_critical_value_inverts_the_pvalue(test):
     assert_close(result.critical_value(1 - result.pvalue), result.statistic, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_date", [False, True])
 def test_robust_tests_keep_their_size_where_plain_ones_do_not(by_date):
     rng, rejections = np.random.default_rng(0), []

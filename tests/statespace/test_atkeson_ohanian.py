@@ -36,6 +36,7 @@ def test_intervals_and_densities_come_from_past_errors():
     assert_close(far[799], 2 * far[199])
 
 
+@pytest.mark.slow
 def test_the_standard_error_of_sigma():
     rng = np.random.default_rng(0)
     fits = [AtkesonOhanian().fit(rng.standard_normal(240)) for _ in range(100)]

@@ -161,6 +161,7 @@ def test_units_and_order_do_not_matter(model):
     assert_close(other.loadings_[::-1].div(factors, axis=0), model.loadings_, 1e-4)
 
 
+@pytest.mark.slow
 def test_standard_errors_cover():
     hits, truth = [], make_factors(10, n_series=40, n_factors=2, random_state=0).loadings.to_numpy()
     scale = np.sqrt(1 + np.sum(truth**2, axis=1))[:, None]

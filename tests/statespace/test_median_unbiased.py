@@ -12,6 +12,7 @@ def unbiased(**options):
     return TVPRegression(method="median_unbiased", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "column"), [("nyblom", "L"), ("mean", "MW"), ("exp", "EW"), ("sup", "QLR")]
 )
@@ -45,6 +46,7 @@ def test_it_inverts_the_public_test(statistic):
         assert quantile == pytest.approx(test.statistic, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statistic", "n", "moving"),
     [("nyblom", 100, ["intercept"]), ("sup_wald", 900, ["x"]), ("mean_wald", 200, None)],

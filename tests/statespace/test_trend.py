@@ -104,6 +104,7 @@ def test_rates_are_not_taken_for_prices():
         assert not AtkesonOhanian().fit(rate).summary().warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [UCInflation(), UCSV(vol_of_vol=1, random_state=0)])
 def test_hyperinflation(model):
     """Three years in which inflation climbs to thousands of per cent, and then stops."""

@@ -142,6 +142,7 @@ def test_with_nothing_moving_it_is_two_stage_least_squares():
     assert model.confidence_bands().shape == (90, 0)
 
 
+@pytest.mark.slow
 def test_the_control_function_removes_the_bias_and_bands_cover():
     rng, found = np.random.default_rng(0), []
     for _ in range(60):

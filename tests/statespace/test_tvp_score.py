@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
@@ -40,6 +41,7 @@ def test_value_and_gradient(seed, n_moving, n_fixed, one_is_still):
     assert np.linalg.eigvalsh(local.curvature)[0] > -1e-8
 
 
+@pytest.mark.slow
 def test_a_very_short_sample_with_rival_peaks_ends_on_the_highest():
     """Twenty rows and five drifting coefficients, of which different ones can be constant."""
     rng = np.random.default_rng(11257)

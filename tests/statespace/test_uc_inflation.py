@@ -40,6 +40,7 @@ def test_table_2_1(core_inflation, model, height, estimates):
     assert_close(fit.params_[list(estimates)], list(estimates.values()), 0.005)
 
 
+@pytest.mark.slow
 def test_default_search_on_the_published_sample(core_inflation):
     fits = [UCInflation(model=model).fit(core_inflation(2016)) for model in (1, 2, 3, 4)]
     heights = [fit.log_likelihood_ for fit in fits]
@@ -67,6 +68,7 @@ def test_a_larger_model_never_fits_worse(optimum):
         assert_close(np.nansum(fit.log_density(CPI[:120])), fit.log_likelihood_)
 
 
+@pytest.mark.slow
 def test_recovers_the_truth(long_fit):
     data, model = long_fit
     assert ((model.params_ - pd.Series(data.params)) / model.std_errors_).abs().max() < 3.5
@@ -79,6 +81,7 @@ def test_recovers_the_truth(long_fit):
         assert_close(path[["trend", "gap", "shift"]].sum(axis=1), data.y)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_inverse_hessian(long_fit):
     data, model = long_fit
     y, names = data.y, model.params_.index
@@ -186,6 +189,7 @@ def test_profile_likelihood():
             model.profile_likelihood(*arguments)
 
 
+@pytest.mark.slow
 def test_warm_start_and_a_start_from_a_row_of_optima(long_fit):
     data, cold = long_fit
     model = UCInflation(start_params=cold.optima_.iloc[0], warm_start=True).fit(data.y[:2990])

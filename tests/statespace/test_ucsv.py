@@ -47,12 +47,14 @@ def test_constant_volatility_is_the_kalman_filter():
         assert_close(bands["gap", "lower"][Y.isna()], 0.5 * stats.norm.ppf(0.1), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", joint.SETUPS)
 def test_the_sampler_keeps_its_prior(name):
     scores = pd.Series(joint.z_scores(*joint.SETUPS[name], 20_000))
     assert scores.abs().max() < LIMIT, scores
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong", [{"mean": joint.MEAN + 0.1}, {"sd": joint.SD * 1.1}, {"rate": 9.0}]
 )
@@ -71,6 +73,7 @@ def test_filter_and_sampler_agree_on_the_last_period():
     assert_close(*bands, 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vol_of_vol", "surge"), [(0.2, [-2.5, 2, 0, 2.5, 5, 3]), (0, [])])
 def test_the_filter_follows_the_sampler_in_hard_cases(vol_of_vol, surge):
     """A surge like that of 2020 after long calm, and volatilities that cannot move."""
@@ -83,6 +86,7 @@ def test_the_filter_follows_the_sampler_in_hard_cases(vol_of_vol, surge):
         assert errors[["trend", "trend_std"]].abs().max() < 0.25 * exact["trend_std"]
 
 
+@pytest.mark.slow
 def test_recovers_the_truth():
     model = UCSV(vol_of_vol="estimate", n_draws=200, n_burn=100, n_chains=1, random_state=0)
     model.set_params(n_particles=1000)

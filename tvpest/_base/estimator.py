@@ -1,8 +1,10 @@
 """What every estimator has: estimates, a report, its columns, and a stable pickle."""
 
 import inspect
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,15 +12,19 @@ from scipy import special
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from tvpest._checks import check_level, warn
+from tvpest._base.storage import read_state, write_state
+from tvpest._checks import check_level, holding_warnings, quote, warn
 from tvpest._data.cells import Table, check_unique
-from tvpest._data.dates import show
-from tvpest._data.sample import Sample
+from tvpest._inference.chains import Sampler
+from tvpest._inference.diagnostics import effective_size, r_hat
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
-from tvpest._storage import FORMAT_VERSION, stored, upgrade
+from tvpest._kernels.interrupts import guard
 from tvpest._typing import Floats
-from tvpest.exceptions import BoundaryWarning
+from tvpest.exceptions import ConvergenceWarning
+
+#: Chains with a larger R-hat disagree.
+MOST_R_HAT = 1.05
 
 
 class Report(NamedTuple):
@@ -34,15 +40,13 @@ def _arguments(cls: type) -> list[str]:
     return list(inspect.signature(cls).parameters)
 
 
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator, metaclass=ABCMeta):
     """Fitted methods read fitted state only, so ``set_params`` has no effect until a refit."""
 
     params_: pd.Series
     n_obs_: int
     converged_: bool
     n_iter_: int
-    ess_: pd.Series
-    _sample = stored(Sample)
     _warnings: list[str]
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
@@ -64,6 +68,10 @@ class Estimator(BaseEstimator):
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params_.index)
 
     def _interval(self, level: float) -> tuple[Floats, Floats]:
+        if hasattr(self, "posterior_"):
+            draws = np.stack(list(self.posterior_.values()))
+            lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
+            return lower, upper
         margin = special.ndtri((1 + level) / 2) * self.std_errors_.to_numpy()
         return self.params_.to_numpy() - margin, self.params_.to_numpy() + margin
 
@@ -86,51 +94,33 @@ class Estimator(BaseEstimator):
     def _report(self) -> Report:
         return Report({}, [], [])
 
-    def _describe_sample(self) -> str:
-        fitted, *updates = self._sample.blocks
-        dates = fitted["dates"]
-        span = "" if dates is None else f"{show(dates.min())} to {show(dates.max())}, "
-        text = f"{span}{self._n_obs_fitted} complete rows"
-        text += ", put in time order" * self._sample.reordered
-        if updates:
-            text += f"; {self.n_obs_ - self._n_obs_fitted} more by update"
-            text += f", to {show(self._sample.last_date)}" * (dates is not None)
-            text += ", which the estimates do not use"
-        return text
+    @abstractmethod
+    def _describe_sample(self) -> str: ...
+
+    def _describe_posterior(self) -> dict[str, str]:
+        n_chains, n_draws = next(iter(self.posterior_.values())).shape
+        return {"Posterior": f"means and standard deviations of {n_chains} × {n_draws:,} draws"}
 
     def _settings(self) -> dict[str, Any]:
         """As ``get_params(deep=False)``, which reads the signature again at every call."""
-        if type(self).__module__ != "tvpest":  # a user's subclass may differ
+        if not type(self).__module__.startswith("tvpest."):  # a user's subclass may differ
             return self.get_params(deep=False)
         return {name: getattr(self, name) for name in _arguments(type(self))}  # type: ignore[arg-type]
 
-    # Fitting happens on a draft, which replaces the state only once it is complete.
+    def _refit(self, fill: Callable[[Self], None]) -> Self:
+        """`fill` fits a blank estimator, whose state then replaces this one's in a single step.
 
-    def _draft(self) -> Any:
+        So a fit that fails or is interrupted changes nothing.
+        """
         draft = type(self)(**self._settings())
-        draft._pending = []
-        return draft
-
-    def _warn(self, message: str, category: type[Warning]) -> None:
-        """On a draft: warn when the fit is complete, and keep the message for the summary."""
-        self._pending.append((message, category))
-
-    def _warn_of_edge(self, names: list[str]) -> None:
-        self._warn(
-            "On the boundary of the allowed range, and so without a standard error: "
-            + ", ".join(f"{name} = {self.params_[name]:.4g}" for name in names)
-            + ".",
-            BoundaryWarning,
-        )
-
-    def _adopt(self, draft: "Estimator") -> None:
-        pending = draft.__dict__.pop("_pending")
-        for message, category in pending:
+        with guard(), holding_warnings() as held:
+            fill(draft)
+        for message, category in held:
             warn(message, category)
-        draft._warnings = [message for message, _ in pending]
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        self.__dict__.update(draft.__dict__)
+        draft._warnings = [message for message, _ in held]
+        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        self.__dict__ = kept | vars(draft)
+        return self
 
     def _set_estimates(self, names: list[str], values: Floats, cov: Floats) -> None:
         check_unique(names, "A regressor has the name of another parameter:")
@@ -138,6 +128,30 @@ class Estimator(BaseEstimator):
         self.params_ = pd.Series(np.array(values), index, copy=False)
         self.cov_params_ = pd.DataFrame(np.array(cov), index, index, copy=False)
         self.std_errors_ = pd.Series(np.sqrt(np.diag(cov)), index, copy=False)
+
+    def _set_posterior(
+        self, names: list[str], draws: Floats, sampler: Sampler, exempt: Sequence[str] = ()
+    ) -> None:
+        """`draws` is parameters × the draws of each chain in turn.
+
+        The verdict on convergence leaves out the `exempt` ones.
+        """
+        self._set_estimates(names, draws.mean(axis=1), np.atleast_2d(np.cov(draws)))
+        by_chain = draws.reshape(len(names), sampler.n_chains, sampler.n_draws)
+        by_chain.flags.writeable = False  # intervals are read from it
+        self.posterior_ = dict(zip(names, by_chain, strict=True))
+        self.r_hat_ = pd.Series(map(r_hat, by_chain), self.params_.index)
+        self.ess_ = pd.Series(map(effective_size, by_chain), self.params_.index)
+        judged = self.r_hat_.drop(list(exempt))
+        apart = judged[judged > MOST_R_HAT].sort_values(ascending=False)
+        self.converged_, self.n_iter_ = apart.empty, sampler.n_burn + sampler.n_draws
+        if not self.converged_:
+            warn(
+                f"The chains disagree on {quote(apart.index.tolist(), 4)}: R-hat reaches "
+                f"{apart.iloc[0]:.2f}, above {MOST_R_HAT}. Raise n_draws and n_burn. If that does "
+                "not help, the posterior has several modes: compare the chains in posterior_.",
+                ConvergenceWarning,
+            )
 
     def _set_likelihood(self, log_likelihood: float, n_params: int) -> None:
         self.log_likelihood_ = float(log_likelihood)
@@ -157,7 +171,7 @@ class Estimator(BaseEstimator):
             validate_data(self, given, reset=False, skip_check_array=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        return write_state(self, super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrade(type(self), state))
+        read_state(self, state)

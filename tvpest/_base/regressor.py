@@ -1,40 +1,53 @@
-"""Predicting, forecasting, scoring and updating, on top of one filter."""
+"""Fitting, predicting and forecasting a regression, on top of its model's filter."""
 
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.metadata_routing import UNUSED
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from tvpest._base.filtering import Filtering, structural
-from tvpest._base.sequential import check_no_weights, forecast_frame, read_resume
-from tvpest._checks import check_flag, check_level, is_integer, warn
-from tvpest._data.cells import check_unique
-from tvpest._data.columns import assign_roles, idle_roles, with_outcomes
+from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
+from tvpest._base.sequential import Absorbed, SequentialEstimator, bands_frame
+from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, warn
+from tvpest._data.columns import Roles, assign_roles, idle_roles, with_outcomes
+from tvpest._data.dates import show
 from tvpest._data.design import Design
 from tvpest._data.estimable import check_estimable
-from tvpest._data.rows import Rows, read_fit_rows
-from tvpest._data.sample import Placement, spread
+from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
+from tvpest._data.sample import spread
+from tvpest._kernels.interrupts import guard
 from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning
 
+#: The metadata requests of a regression that takes no instruments.
+WITHOUT_Z = {"Z": UNUSED}
 
-class FilterRegressor(RegressorMixin, Filtering):
-    """A regression that is a fit and a filter, and inherits the rest.
 
-    A subclass writes the abstract methods here and in `Filtering`, and `_smooth` if it has a
-    smoother. They see a `Design`: plain arrays with one row per period, oldest first. It may have
-    the arguments ``endog``, ``instruments`` and ``fit_intercept``, which are applied here.
+class FilterRegressor(RegressorMixin, SequentialEstimator):
+    """Base class for regressions. A subclass checks its arguments and estimates a model.
+
+    It may have the arguments ``endog``, ``instruments``, ``fit_intercept`` and ``warm_start``,
+    which are applied here.
     """
+
+    coef_: Floats
+    intercept_: Any
+    _model: RegressionModel
+    _roles: Roles
+    _y_variance: float | list[float]
 
     _needs_coefficients: ClassVar[bool] = True
     #: Without this, regressors are endogenous by default, and may outnumber the instruments.
     _needs_instruments: ClassVar[bool] = True
     _takes_several_outcomes: ClassVar[bool] = False
+    #: X is validated, and gives the rows their number and dates, but has no coefficients.
+    _ignores_X: ClassVar[bool] = False
+    #: Why a prediction lacks its `FilterPass.lagged` part.
+    _why_unpredictable: ClassVar[str] = "a lag of y"
 
     __metadata_request__fit: ClassVar[dict] = {"Z": True}
     __metadata_request__score: ClassVar[dict] = {"Z": True}
@@ -44,15 +57,12 @@ class FilterRegressor(RegressorMixin, Filtering):
         """Raise a ValueError for a bad constructor argument."""
 
     @abstractmethod
-    def _estimate(self, design: Design, previous: Self | None) -> None:
-        """Set the estimates, `converged_` and `n_iter_`. The first and last rows are complete.
+    def _estimate(self, design: Design, previous: Self | None) -> RegressionModel:
+        """Return the model, and set the estimates, `converged_` and `n_iter_`.
 
-        `previous` is the last fit to the same columns, if a warm start was asked for.
+        The first and last rows are complete. `previous` is the last fit to the same columns, if a
+        warm start was asked for.
         """
-
-    @abstractmethod
-    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
-        """Lower and upper bounds for the periods that follow the sample."""
 
     def _window(self, design: Design) -> Design:
         """The periods that `_estimate` sees."""
@@ -99,49 +109,20 @@ class FilterRegressor(RegressorMixin, Filtering):
                 "There is nothing to estimate: no regressors, and fit_intercept=False."
             )
 
-        draft = self._draft()
-        draft._roles = roles = with_outcomes(roles, inputs.y)
-        steps = draft._open_sample(rows)
-        draft._set_features(inputs.X)
-        design = draft._design(rows, steps)
-        check_estimable(design, roles, self._needs_instruments)
-        draft.n_obs_ = design.n_obs
-        draft._y_variance = design.y[design.observed].var(axis=0).tolist()
+        roles = with_outcomes(roles, inputs.y)
         is_warm = settings.get("warm_start") and getattr(self, "_roles", None) == roles
-        draft._estimate(draft._window(design), self if is_warm else None)
-        check_unique(draft._path_names(), "A regressor has the name of a column of the results:")
-        draft._n_obs_fitted = draft._absorb(rows, steps, design, draft._initial_state())
-        self._adopt(draft)
-        return self
 
-    def update(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
-        """Move the filter over new rows, with the parameters fixed.
+        def fill(draft: Self) -> None:
+            draft._roles, steps = roles, draft._open_sample(rows)
+            draft._set_features(inputs.X)
+            design = draft._arrange(rows, steps)
+            check_estimable(design, roles, self._needs_instruments)
+            draft.n_obs_ = design.n_obs
+            draft._y_variance = design.y[design.observed].var(axis=0).tolist()
+            model = draft._estimate(draft._window(design), self if is_warm else None)
+            draft._adopt(model, rows, steps)
 
-        The rows join the sample, so every per-row result grows and `coef_` is for the period
-        after them. The cost does not depend on the sample's length. Old rows are an error.
-
-        Parameters
-        ----------
-        X, y, Z
-            As in `fit`, so a model without regressors takes the series alone.
-
-        Returns
-        -------
-        self
-        """
-        rows = self._read(X, y, Z)
-        steps = self._place_unseen(rows)
-        if rows.y is not None and np.isnan(rows.y).all():
-            warn(
-                "Every new y is missing, and update cannot fill those periods in later. If y is a "
-                "change, difference the whole series before you select the new rows.",
-                DataWarning,
-            )
-        self._advance(rows, steps)
-        return self
-
-    def _advance(self, rows: Rows, steps: Ints) -> None:
-        self.n_obs_ += self._absorb(rows, steps, self._design(rows, steps), self._state)
+        return self._refit(fill)
 
     def predict(self, X: Data) -> Floats:
         """Forecast without seeing new outcomes.
@@ -159,78 +140,75 @@ class FilterRegressor(RegressorMixin, Filtering):
         numpy.ndarray of shape (n_rows,)
             NaN, with a warning, where a regressor is missing.
         """
+        check_is_fitted(self)
         if X is None or is_integer(X):
-            check_is_fitted(self)
             raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
-        rows = self._read(X, outcomes=False)
-        return rows.restore(self._predict(rows, self._place(rows)))
+        rows = self._read(X, None, None, outcomes=False)._replace(y=None)
+        placement = self._place(rows)
+        given, steps, every_step, start = rows, placement.steps, placement.steps, self._state
+        if not placement.resumes:
+            # The coefficients are those that the sample's own outcomes led to.
+            steps = np.maximum(self._sample.periods_of(rows, placement), 0)
+            given, every_step = self._sample.rows_through(rows, steps)
+            start = self._model.initial_state()
+        result = self._pass(given, every_step, start)[1]
+        predictions = result.structural(self._roles.design(rows.values, None).X, steps)
+        self._warn_of_gaps(predictions, rows, result, instruments=False)
+        return rows.restore(predictions)
 
-    def forecast(self, steps: int, X: Data = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The forecasts of `predict`, with dates and intervals.
+    def forecast(
+        self, steps: int, X: Data = None, *, level: float = 0.95, target: str = "point"
+    ) -> pd.DataFrame:
+        """The mean and the central interval of `forecast_distribution`.
 
         Parameters
         ----------
-        steps : int
-            How many periods to forecast.
-        X : array-like of shape (steps, n_columns), optional
-            The regressors in those periods, if the model has any.
+        steps, X, target
+            As in `forecast_distribution`.
         level : float, default=0.95
-            The coverage probability. The intervals take the parameters as known, unless they
-            were sampled.
+            The coverage probability.
 
         Returns
         -------
         pandas.DataFrame
             Columns ``mean``, ``lower`` and ``upper``.
         """
-        self._check_steps(steps)
-        check_level(level)
-        rows, offsets = self._future_rows(steps, X)
-        mean = self._predict(rows, Placement(offsets, resumes=True, is_sample=False))
-        design = self._design(rows._replace(y=None), offsets)
-        lower, upper = self._forecast_bounds(design, spread(mean, offsets), level)
-        bounds = lower[offsets], upper[offsets]
-        return forecast_frame(mean, *bounds, self._sample.dates_at(rows), self._roles.outcomes)
+        return forecast_frame(self.forecast_distribution(steps, X, target=target), level)
 
-    def filter(
-        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
-    ) -> pd.DataFrame:
-        """The path of whatever moves, with the parameters fixed. No row uses a later one.
+    def forecast_distribution(
+        self, steps: int, X: Data = None, *, target: str = "point"
+    ) -> Predictive:
+        """The distribution of the outcomes after the sample, whose means are those of `predict`.
+
+        It takes the parameters as known, unless they were sampled.
 
         Parameters
         ----------
-        X, y, Z : optional
-            As in `fit`. With none of them, the training path.
-        resume : "auto" or bool, default="auto"
-            True continues from the end of the sample, and False starts from the initial state.
-            By default the rows' dates decide.
+        steps : int
+            How many periods to forecast.
+        X : array-like of shape (steps, n_columns), optional
+            The regressors in those periods, if the model has any. Otherwise only its dates count.
+        target : {"point", "average"}, default="point"
+            The value in each period, or the mean from the end of the sample through it.
 
         Returns
         -------
-        pandas.DataFrame
-            One row per input row.
+        Predictive
         """
-        check_is_fitted(self)
-        resume = read_resume(resume)
-        if X is None and y is None and Z is None:
-            return self._frame(self._sample.column("path"), self._sample.labels())
-        rows, placement, _, result = self._run(X, y, Z, resume)
-        return self._frame(result.path[placement.steps], self._sample.labels_for(rows, placement))
-
-    @available_if(lambda self: hasattr(self, "_smooth"))
-    def smooth(
-        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
-    ) -> pd.DataFrame:
-        """The columns of `filter`, given all of the rows. The arguments are as there."""
-        check_is_fitted(self)
-        resume, sample = read_resume(resume), self._sample
-        if X is None and y is None and Z is None:
-            rows, placement = sample.rows()
-        else:
-            rows = self._read(X, y, Z)
-            placement = self._place(rows, resume)
-        path = self._smooth(self._design(rows, placement.steps), self._start(placement))
-        return self._frame(path[placement.steps], sample.labels_for(rows, placement))
+        self._check_steps(steps)
+        average, sample = read_target(target), self._sample
+        rows, periods = self._future_rows(steps, X)
+        design, result = self._pass(rows._replace(y=None), periods, self._state)
+        mean = result.structural(design.X)
+        if average and (lacking := np.flatnonzero(np.isnan(design.X).any(axis=1))).size:
+            raise ValueError(
+                "target='average' needs the regressors of every period after the sample, and X "
+                f"lacks some in {show(sample.following(int(lacking[0]) + 1)[-1])}."
+            )
+        self._warn_of_gaps(mean[periods], rows, result, instruments=False)
+        dates, series = sample.dates_at(rows), self._roles.outcomes
+        horizon = Horizon(dates, periods, sample.calendar, series, average)
+        return Predictive(self._model.predictive(design, self._state, mean), horizon)
 
     def predict_one_step(self, X: Data, y: Data = None, *, Z: Data = None) -> Floats:
         """One-step-ahead predictions, the filter moving through the rows.
@@ -247,8 +225,10 @@ class FilterRegressor(RegressorMixin, Filtering):
         numpy.ndarray of shape (n_rows,)
             NaN, with a warning, where a regressor or an instrument is missing.
         """
-        rows, placement, design, result = self._run(X, y, Z)
-        predictions = (structural(design.X, result) + result.control)[placement.steps]
+        check_is_fitted(self)
+        rows = self._read(X, y, Z)
+        design, result = self._run(rows, placement := self._place(rows))
+        predictions = (result.structural(design.X) + result.control)[placement.steps]
         self._warn_of_gaps(predictions, rows, result, instruments=bool(self._roles.instruments))
         return rows.restore(predictions)
 
@@ -265,37 +245,10 @@ class FilterRegressor(RegressorMixin, Filtering):
         numpy.ndarray of shape (n_rows,)
             NaN where any value of the row is missing, or any lag that the model uses.
         """
-        rows, placement, design, result = self._run(X, y, Z, scoring=True)
+        check_is_fitted(self)
+        rows = self._read(X, y, Z)
+        design, result = self._run(rows, placement := self._place(rows, scoring=True))
         return rows.restore(np.where(design.observed, result.log_density, np.nan)[placement.steps])
-
-    def score(
-        self, X: Data, y: Data = None, sample_weight: None = None, *, Z: Data = None
-    ) -> float:
-        """1 − the mean squared error of `predict_one_step` ÷ the variance of the training y.
-
-        Do not use it to choose ``endog`` or ``instruments``: it does not measure whether an
-        instrument is valid.
-
-        Parameters
-        ----------
-        X, y, Z
-            As in `fit`. Incomplete rows are skipped.
-        sample_weight : None
-            Weights are not supported.
-
-        Returns
-        -------
-        float
-        """
-        check_no_weights(sample_weight)
-        _, _, design, result = self._run(X, y, Z, scoring=True)
-        errors = design.y - structural(design.X, result) - result.control
-        errors = errors.reshape(len(errors), -1)
-        errors = errors[design.observed & ~np.isnan(errors[:, 0])]
-        if not errors.size:
-            warn("Every row has a missing value, so the score is set to 0.", DataWarning)
-            return 0.0
-        return float(1 - np.mean(np.mean(errors**2, axis=0) / self._y_variance))
 
     @property
     def fitted_values_(self) -> pd.Series | pd.DataFrame:
@@ -317,9 +270,121 @@ class FilterRegressor(RegressorMixin, Filtering):
             else pd.Series(values, index, name=name)
         )
 
+    def _confidence_bands(self, level: float, smoothed: bool, names: list[str]) -> pd.DataFrame:
+        """For a model with ``bands(design, level, smoothed)``, of periods × `names` × 2."""
+        check_level(level)
+        check_flag("smoothed", smoothed)
+        model: Any = self._model
+        rows, placement = self._sample.rows()
+        with guard():
+            bounds = model.bands(self._arrange(rows, placement.steps), level, smoothed)
+        return bands_frame(bounds[placement.steps], self._sample.labels(), names)
 
-class ExogenousRegressor(FilterRegressor):
-    """It asks for no Z. scikit-learn 1.6 fails if two of a class's bases say so."""
+    def _fitted_design(self) -> Design:
+        """Of the rows that ``fit`` saw."""
+        return self._arrange(*self._sample.fitted_rows())
 
-    __metadata_request__fit: ClassVar[dict] = {"Z": UNUSED}
-    __metadata_request__score: ClassVar[dict] = {"Z": UNUSED}
+    def _path_names(self) -> list[str]:
+        return self._roles.coef_names
+
+    def _read(self, X: Data, y: Data, Z: Data, *, outcomes: bool = True) -> Rows:
+        known = self._roles, self._check_features, self._sample.precedent
+        return read_new_rows(X, y, Z, *known, outcomes=outcomes, ignores_X=self._ignores_X)
+
+    def _check_steps(self, steps: int) -> None:
+        check_is_fitted(self)
+        check_steps(steps)
+        check_size(steps * (64 + len(self._roles.coef_names) ** 2), f"steps={steps}")
+
+    def _future_rows(self, steps: int, X: Data, resume: bool = True) -> tuple[Rows, Ints]:
+        """The rows to forecast, and how many periods lie between the sample and each.
+
+        Rows that do not `resume` the sample are counted from their own first.
+        """
+        roles, sample = self._roles, self._sample
+        if X is None:
+            if roles.regressors:
+                raise ValueError(
+                    f"The model has regressors: pass X with their values in the {steps} periods."
+                )
+            return Rows(np.empty((steps, len(roles.names))), None, None, None), np.arange(steps)
+        if isinstance(X, float):
+            raise ValueError(f"The second argument is X. For an interval, write level={X}.")
+        rows = self._read(X, None, None, outcomes=False)
+        if len(rows.values) != steps:
+            raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")
+        if not resume:
+            return rows, sample.place(rows, False).steps
+        by_date = rows.dates is not None and sample.is_dated
+        placement = sample.place(rows, "auto" if by_date or sample.reordered else True)
+        if not placement.resumes:
+            raise ValueError(
+                f"X must be dated after the sample, which ends at {show(sample.last_date)}. "
+                "For rows within it, use predict."
+            )
+        return rows, placement.steps
+
+    def _arrange(self, rows: Rows, steps: Ints) -> Design:
+        y = None if rows.y is None else spread(rows.y, steps)
+        return self._roles.design(spread(rows.values, steps), y)
+
+    def _blank(self, n_periods: int) -> Design:
+        """Periods of which nothing is known."""
+        return self._roles.design(np.full((n_periods, len(self._roles.names)), np.nan), None)
+
+    def _filter(self, data: Design, state: Any) -> FilterPass:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result: FilterPass = super()._filter(data, state)
+        if not (np.abs(result.coef) < 1e150).all():
+            raise ValueError(
+                "The filter diverges on these rows. Are they in the units of the training data?"
+            )
+        return result
+
+    def _check_update(self, rows: Rows) -> None:
+        if rows.y is not None and np.isnan(rows.y).all():
+            warn(
+                "Every new y is missing, and update cannot fill those periods in later. If y is a "
+                "change, difference the whole series before you select the new rows.",
+                DataWarning,
+            )
+
+    def _absorbed(self, data: Design, result: FilterPass) -> Absorbed:
+        roles, coef = self._roles, self._filter(self._blank(1), result.state).coef[0]
+        intercept = coef[0].copy() if roles.intercept else np.zeros(coef.shape[1:])
+        return Absorbed(
+            n_obs=int(np.count_nonzero(data.observed & ~np.isnan(result.log_density))),
+            results={"path": result.path, "fitted": result.structural(data.X)},
+            attributes={
+                "intercept_": intercept if roles.outcomes else float(intercept),
+                "coef_": coef[int(roles.intercept) :].T.copy(),
+            },
+        )
+
+    def _score(self, data: Design, result: FilterPass) -> float | None:
+        errors = data.y - result.structural(data.X) - result.control
+        errors = errors.reshape(len(errors), -1)
+        errors = errors[data.observed & ~np.isnan(errors[:, 0])]
+        if not errors.size:
+            return None
+        return float(1 - np.mean(np.mean(errors**2, axis=0) / self._y_variance))
+
+    def _warn_of_gaps(
+        self, predictions: Floats, rows: Rows, result: FilterPass, instruments: bool
+    ) -> None:
+        gaps = np.flatnonzero(np.isnan(predictions.reshape(len(predictions), -1)[:, 0]))
+        if gaps.size:
+            causes = ["a regressor"] * bool(self._roles.regressors)
+            causes += ["an instrument"] * instruments
+            causes += [self._why_unpredictable] * (result.lagged is not None)
+            first = gaps[0] if rows.labels is None else show(rows.labels[gaps[0]])
+            warn(
+                f"{gaps.size} of {len(predictions)} predictions are NaN because "
+                f"{' or '.join(causes)} is missing (first at row {first}).",
+                DataWarning,
+            )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = self._ignores_X
+        return tags

@@ -1,30 +1,231 @@
-"""Where an estimator's rows stand in time, and what users are told when that is in doubt."""
+"""Filtering, smoothing, scoring and updating, for any model whose rows are periods."""
 
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Estimator
+from tvpest._base.model import Model
+from tvpest._base.storage import declared_state
 from tvpest._checks import check_flag, warn
 from tvpest._data.calendar import infer_calendar
+from tvpest._data.cells import check_unique
 from tvpest._data.dates import show
 from tvpest._data.rows import Rows
 from tvpest._data.sample import Placement, Sample, first_steps
-from tvpest._typing import Floats, Ints
+from tvpest._kernels.interrupts import guard
+from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning, LookAheadWarning
 
 
-class Sequential(Estimator):
-    """Its rows are periods, some of which may be missing."""
+class Absorbed(NamedTuple):
+    """What an estimator takes from a pass over rows that join its sample."""
+
+    n_obs: int  #: how many of them count
+    results: dict[str, Floats]  #: by period, for the fields of a `Block`
+    attributes: dict[str, Any]  #: the fitted attributes that an update moves
+
+
+class SequentialEstimator(Estimator):
+    """Base class for estimators that hold a `Model`, and run it over users' rows.
+
+    A subclass annotates `_model`, `_state` and any `_fit` with their own types, and says how rows
+    are read, arranged, scored and labelled.
+    """
+
+    _model: Model
+    _state: Any  #: at the end of the sample
+    _sample: Sample
+    _n_obs_fitted: int
+    #: Why there is nothing to score.
+    _why_no_score: ClassVar[str] = "Every row has a missing value"
+
+    @abstractmethod
+    def _read(self, X: Data, y: Data, Z: Data) -> Rows:
+        """Rows for a fitted estimator."""
+
+    @abstractmethod
+    def _arrange(self, rows: Rows, steps: Ints) -> Any:
+        """The model's data, with a row for every period."""
+
+    @abstractmethod
+    def _absorbed(self, data: Any, result: Any) -> Absorbed: ...
+
+    @abstractmethod
+    def _score(self, data: Any, result: Any) -> float | None:
+        """None if no row can be scored."""
+
+    @abstractmethod
+    def _path_names(self) -> list[str]: ...
+
+    def update(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
+        """Move the filter over new rows, with the parameters fixed.
+
+        The rows join the sample, so every per-row result grows and `coef_` is for the period
+        after them. The cost does not depend on the sample's length. Old rows are an error.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`, so a model without regressors takes the series alone.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        rows = self._read(X, y, Z)
+        steps = self._place_unseen(rows)
+        self._check_update(rows)
+        self._advance(rows, steps)
+        return self
+
+    def filter(
+        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """The path of whatever moves, with the parameters fixed. No row uses a later one.
+
+        Parameters
+        ----------
+        X, y, Z : optional
+            As in `fit`. With none of them, the rows seen.
+        resume : "auto" or bool, default="auto"
+            True continues from the end of the sample, and False starts from the initial state.
+            By default the rows' dates decide.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per input row.
+        """
+        rows, placement = self._given_or_seen(X, y, Z, resume)
+        if X is None and y is None and Z is None and self._sample.blocks[0].path is not None:
+            path = self._sample.column("path")
+        else:
+            path = self._run(rows, placement)[1].path[placement.steps]
+        return self._frame(path, self._sample.labels_for(rows, placement))
+
+    @available_if(lambda self: hasattr(declared_state(self.__class__)["_model"], "smooth"))
+    def smooth(
+        self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """The columns of `filter`, given all of the rows. The arguments are as there."""
+        rows, placement = self._given_or_seen(X, y, Z, resume)
+        model: Any = self._model
+        given, steps, state = rows, placement.steps, self._start(placement)
+        every_step = steps
+        if placement.resumes and model.smooths_from_start:
+            steps, state = self._sample.n_periods + steps, model.initial_state()
+            given, every_step = self._sample.rows_through(rows, steps)
+        with guard():
+            path = model.smooth(self._arrange(given, every_step), state)
+        return self._frame(path[steps], self._sample.labels_for(rows, placement))
+
+    def score(
+        self, X: Data, y: Data = None, sample_weight: None = None, *, Z: Data = None
+    ) -> float:
+        """How well the model does one step ahead, with its parameters fixed. Higher is better.
+
+        For a regression it is 1 − the mean squared error of ``predict_one_step`` ÷ the variance of
+        the training y. `GMM` and `GaMM` describe their own. Do not use it to choose ``endog``,
+        instruments or moments: it does not measure whether an instrument is valid.
+
+        Parameters
+        ----------
+        X, y, Z
+            As in `fit`. Incomplete rows are skipped.
+        sample_weight : None
+            Weights are not supported.
+
+        Returns
+        -------
+        float
+        """
+        if sample_weight is not None:
+            raise ValueError("sample_weight must be None: rows are periods, and count equally.")
+        check_is_fitted(self)
+        rows = self._read(X, y, Z)
+        score = self._score_rows(rows, self._place(rows, scoring=True))
+        if score is None:
+            warn(f"{self._why_no_score}, so the score is set to 0.", DataWarning)
+        return score or 0.0
+
+    def _check_update(self, rows: Rows) -> None:
+        """Warn of new rows that are unlikely to be what was meant."""
+
+    def _score_rows(self, rows: Rows, placement: Placement) -> float | None:
+        return self._score(*self._run(rows, placement))
+
+    def _given_or_seen(self, X: Data, y: Data, Z: Data, resume: Any) -> tuple[Rows, Placement]:
+        check_is_fitted(self)
+        resume = _read_resume(resume)
+        if X is None and y is None and Z is None:
+            return self._sample.rows()
+        rows = self._read(X, y, Z)
+        return rows, self._place(rows, resume)
+
+    def _start(self, placement: Placement) -> Any:
+        if placement.resumes:
+            return self._state
+        return self._model.initial_state() if placement.start is None else placement.start
+
+    def _run(self, rows: Rows, placement: Placement) -> tuple[Any, Any]:
+        return self._pass(rows, placement.steps, self._start(placement))
+
+    def _pass(self, rows: Rows, steps: Ints, state: Any) -> tuple[Any, Any]:
+        """The model's data, and its filter's result."""
+        data = self._arrange(rows, steps)
+        return data, self._filter(data, state)
+
+    def _filter(self, data: Any, state: Any) -> Any:
+        with guard():
+            return self._model.filter(data, state)
+
+    def _absorb(self, rows: Rows, steps: Ints, state: Any) -> tuple[int, dict[str, Any]]:
+        """How many of the rows count, and the attributes that change if they join the sample."""
+        data, result = self._pass(rows, steps, state)
+        n_obs, results, attributes = self._absorbed(data, result)
+        by_row = {name: values[steps] for name, values in results.items()}
+        sample = self._sample.extended(rows, steps, **by_row)
+        return n_obs, attributes | {"_sample": sample, "_state": result.state}
+
+    def _advance(self, rows: Rows, steps: Ints) -> None:
+        n_obs, changes = self._absorb(rows, steps, self._state)
+        self.__dict__.update(changes, n_obs_=self.n_obs_ + n_obs)  # in one step, for Ctrl-C
+
+    def _adopt(self, model: Model, rows: Rows, steps: Ints) -> None:
+        """The last step of a fit: hold the model, and filter the rows with it."""
+        self._model = model
+        check_unique(self._path_names(), "A regressor has the name of a column of the results:")
+        self._n_obs_fitted, changes = self._absorb(rows, steps, model.initial_state())
+        self.__dict__.update(changes)
+
+    def _frame(self, path: Floats, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(path, index=index, columns=self._path_names())
+
+    def _describe_sample(self) -> str:
+        fitted, *updates = self._sample.blocks
+        dates = fitted.dates
+        span = "" if dates is None else f"{show(dates.min())} to {show(dates.max())}, "
+        text = f"{span}{self._n_obs_fitted} complete rows"
+        text += ", put in time order" * self._sample.reordered
+        if updates:
+            text += f"; {self.n_obs_ - self._n_obs_fitted} more by update"
+            text += f", to {show(self._sample.last_date)}" * (dates is not None)
+            text += ", which the estimates do not use"
+        return text
 
     def _open_sample(self, rows: Rows) -> Ints:
-        """On a draft: start an empty sample on the calendar of `rows`, and give their periods."""
+        """Start an empty sample on the calendar of `rows`, and give their periods."""
         calendar = infer_calendar(rows.dates)
         steps = first_steps(calendar, rows)
-        self._sample = Sample(calendar._asdict(), [], reordered=bool((np.diff(steps) < 0).any()))
+        self._sample = Sample(calendar, [], reordered=bool((np.diff(steps) < 0).any()))
         if 2 * len(steps) <= steps.max():
-            self._warn(
+            warn(
                 f"The dates were read as one row per {calendar.unit}, and {len(steps)} of "
                 f"{steps.max() + 1} periods have one. The rest count as missing. Drop the dates "
                 "to count rows as consecutive.",
@@ -78,28 +279,14 @@ class Sequential(Estimator):
         return tags
 
 
-def forecast_frame(
-    mean: Floats, lower: Floats, upper: Floats, index: pd.Index, series: list[str] | None = None
-) -> pd.DataFrame:
-    """With several `series`, each has the three columns under its name."""
-    names = ["mean", "lower", "upper"]
-    columns = pd.MultiIndex.from_product([series, names]) if series else names
-    return pd.DataFrame(np.stack([mean, lower, upper], -1).reshape(len(index), -1), index, columns)
-
-
 def bands_frame(bounds: Floats, index: pd.Index, names: list[str]) -> pd.DataFrame:
     """`bounds` is rows × `names` × 2."""
     columns = pd.MultiIndex.from_product([names, ["lower", "upper"]])
     return pd.DataFrame(bounds.reshape(len(index), len(columns)), index, columns)
 
 
-def read_resume(resume: Any) -> bool | str:
+def _read_resume(resume: Any) -> bool | str:
     if isinstance(resume, str) and resume == "auto":
         return resume
     check_flag("resume (if not 'auto')", resume)
     return bool(resume)
-
-
-def check_no_weights(sample_weight: Any) -> None:
-    if sample_weight is not None:
-        raise ValueError("sample_weight must be None: rows are periods, and count equally.")

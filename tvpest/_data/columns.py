@@ -46,6 +46,11 @@ class Roles(NamedTuple):
     def _exogenous(self) -> list[int]:
         return [i for i in self.regressors if i not in self.endog] + self.instruments
 
+    def names_of(self, columns: list[int]) -> list[str]:
+        """Of some columns of `Design.X`."""
+        names = self.coef_names
+        return [names[j] for j in columns]
+
     def describe(self) -> dict[str, str]:
         """Facts for a summary."""
         if not self.endog:

@@ -22,15 +22,6 @@ class Design(NamedTuple):
     def complete(self) -> "Design":
         return self if self.observed.all() else self.take(self.observed)
 
-    def followed_by(self, later: "Design") -> "Design":
-        return Design(
-            np.append(self.y, later.y),
-            np.vstack([self.X, later.X]),
-            np.vstack([self.Z, later.Z]),
-            self.endog,
-            np.append(self.observed, later.observed),
-        )
-
     def trimmed(self) -> "Design":
         """From the first complete row to the last."""
         complete = np.flatnonzero(self.observed)

@@ -274,3 +274,16 @@ def _shared_rows(
     if n_rows == 0:
         raise ValueError(f"{first} has no rows (0 samples), and at least one is required.")
     return labels, dates
+
+
+def read_panel(X: Data) -> Table:
+    if X is None:
+        raise ValueError("X is required: it has a column for each series.")
+    table = read_table(X, "X")
+    if table.is_vector:
+        raise ValueError(
+            "X must have two dimensions, with one column per series. Reshape your data, or "
+            "select with double brackets: X[['gdp']] for one series, X.iloc[[0]] for one row."
+        )
+    check_has_columns(table)
+    return table

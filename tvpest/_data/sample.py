@@ -8,70 +8,79 @@ import pandas as pd
 from tvpest._data.calendar import Calendar
 from tvpest._data.dates import Precedent, is_default
 from tvpest._data.rows import Rows
-from tvpest._typing import Floats, Ints, State
+from tvpest._pickling import plain_labels
+from tvpest._typing import Floats, Ints
 
-#: Rows in the order they were given: ``labels``, ``dates``, ``periods``, ``values``, ``y``,
-#: and whatever per-row results the estimator keeps.
-Block = dict[str, Any]
+
+class Block(NamedTuple):
+    """Rows in the order they were given, with whichever per-row results the estimator keeps."""
+
+    labels: pd.Index
+    dates: pd.Index | None
+    periods: Ints
+    values: Floats
+    y: Floats | None
+    path: Floats | None = None
+    fitted: Floats | None = None
+    residuals: Floats | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.values, self.y, self.labels, self.dates)
 
 
 class Placement(NamedTuple):
     steps: Ints  #: each row's periods since the state that the filter starts from
     resumes: bool  #: that state is the end of the sample, not the initial one
     is_sample: bool  #: the rows begin with the fitted sample
-    start: State | None = None  #: a state to use instead, for a model that depends on the date
+    start: Any = None  #: a state to use instead, for a model that depends on the date
 
 
 class Sample(NamedTuple):
     """The rows of ``fit``, then those of each ``update``. It is never changed in place."""
 
-    frequency: dict[str, Any]  #: the fields of a `Calendar`
+    calendar: Calendar
     blocks: list[Block]
     n_periods: int = 0
     last_date: Any = None
     reordered: bool = False  #: fit had to put its rows in time order
 
     @property
-    def calendar(self) -> Calendar:
-        return Calendar(**self.frequency)
-
-    @property
     def is_dated(self) -> bool:
-        return self.frequency["first"] is not None
+        return self.calendar.first is not None
 
     @property
     def precedent(self) -> Precedent:
-        return Precedent(self.blocks[0]["labels"], self.blocks[0]["dates"])
+        return Precedent(self.blocks[0].labels, self.blocks[0].dates)
 
     def column(self, key: str) -> Any:
         """One per-row array, over all rows."""
-        return np.concatenate([block[key] for block in self.blocks])
+        return np.concatenate([getattr(block, key) for block in self.blocks])
 
     def labels(self) -> pd.Index:
-        return _join(self.blocks, ["labels", "dates"])["labels"]
+        return _join(self.blocks).labels
 
     def rows(self) -> tuple[Rows, Placement]:
         """Every row seen, placed from the initial state."""
-        seen = _join(self.blocks, ["labels", "dates", "periods", "values", "y"])
-        rows = Rows(seen["values"], seen["y"], seen["labels"], seen["dates"])
-        return rows, Placement(seen["periods"], resumes=False, is_sample=True)
+        seen = _join(self.blocks)
+        return seen.rows, Placement(seen.periods, resumes=False, is_sample=True)
 
     def fitted_rows(self) -> tuple[Rows, Ints]:
         """The rows that ``fit`` saw, and their periods."""
-        block = self.blocks[0]
-        return Rows(block["values"], block["y"], block["labels"], block["dates"]), block["periods"]
+        return self.blocks[0].rows, self.blocks[0].periods
 
     def rows_through(self, rows: Rows, periods: Ints) -> tuple[Rows, Ints]:
         """Every row seen, then those of `rows` that lie past the end, and their periods."""
         later = periods >= self.n_periods
         values = np.vstack([self.column("values"), rows.values[later]])
         y = self.column("y")
-        y = np.concatenate([y, np.full((np.count_nonzero(later), *y.shape[1:]), np.nan)])
+        new = np.full((len(later), *y.shape[1:]), np.nan) if rows.y is None else rows.y
+        y = np.concatenate([y, new[later]])
         return Rows(values, y, None, None), np.append(self.column("periods"), periods[later])
 
     def following(self, count: int) -> pd.Index:
         dates = self.calendar.following(self.last_date, self.n_periods, count)
-        return dates.rename(self.blocks[0]["labels"].name) if self.is_dated else dates
+        return dates.rename(self.blocks[0].labels.name) if self.is_dated else dates
 
     def dates_at(self, rows: Rows) -> pd.Index:
         """The dates of rows past the end: their own, or else the next on the calendar."""
@@ -84,16 +93,16 @@ class Sample(NamedTuple):
             return self.following(len(placement.steps))
         return pd.RangeIndex(len(placement.steps))
 
-    def extended(self, rows: Rows, steps: Ints, **results: Floats) -> "Sample":
+    def extended(self, rows: Rows, steps: Ints, **results: Any) -> "Sample":
         """The sample with `rows` added, `steps` periods past its end."""
         dates = self.calendar.conform(self.dates_at(rows)) if self.is_dated else None
         labels = self.labels_for(rows, Placement(steps, resumes=True, is_sample=False))
-        block = {"labels": _plain(labels), "dates": dates, "periods": self.n_periods + steps}
-        blocks = [*self.blocks, block | {"values": rows.values, "y": rows.y} | results]
+        block = Block(plain_labels(labels), dates, self.n_periods + steps, rows.values, rows.y)
+        blocks = [*self.blocks, block._replace(**results)]
         # Merging neighbours of like size keeps blocks few, at a cost that does not grow with
         # the sample. The first block stays apart: it is what fit saw.
-        while len(blocks) > 2 and len(blocks[-2]["y"]) <= 2 * len(blocks[-1]["y"]):
-            blocks[-2:] = [_join(blocks[-2:], list(blocks[-1]))]
+        while len(blocks) > 2 and len(blocks[-2].values) <= 2 * len(blocks[-1].values):
+            blocks[-2:] = [_join(blocks[-2:])]
         return self._replace(
             blocks=blocks,
             n_periods=self.n_periods + int(steps.max()) + 1,
@@ -123,8 +132,8 @@ class Sample(NamedTuple):
             return False
         matches: list[bool] = []
         for block in self.blocks:
-            if block["labels"].is_unique and block["labels"].nlevels == rows.labels.nlevels:
-                theirs = block["labels"].get_indexer(rows.labels)
+            if block.labels.is_unique and block.labels.nlevels == rows.labels.nlevels:
+                theirs = block.labels.get_indexer(rows.labels)
                 if (ours := np.flatnonzero(theirs >= 0)).size:
                     matches += [_same(rows, ours, block, theirs[ours])] * len(ours)
         # Any new frame is labelled from zero, so a few rows of one could match by chance.
@@ -138,7 +147,7 @@ class Sample(NamedTuple):
         if self.calendar.months:
             return self.calendar.periods(dates)
         inside = dates <= self.last_date
-        seen = _join(self.blocks, ["labels", "dates"])["dates"].sort_values()
+        seen = _join(self.blocks).dates.sort_values()  # type: ignore[union-attr]
         past_the_end = self.n_periods + placement.steps - np.count_nonzero(inside)
         return np.where(inside, seen.searchsorted(dates), past_the_end)
 
@@ -152,19 +161,20 @@ class Sample(NamedTuple):
             steps = periods - self.n_periods if calendar.months else periods
             return Placement(steps, resumes=True, is_sample=False)
         fitted = self.blocks[0]
-        ours, theirs = (fitted["periods"], periods) if calendar.months else (fitted["dates"], dates)
+        ours: Any = fitted.periods if calendar.months else fitted.dates
+        theirs = periods if calendar.months else dates
         is_sample = np.array_equal(np.sort(ours), np.sort(theirs)[: len(ours)])
         return Placement(periods - first, resumes=resume is True, is_sample=is_sample)
 
     def _recognise(self, rows: Rows, ranks: Ints) -> Ints | None:
         """The periods of undated rows, if they begin with the whole fitted sample."""
         fitted = self.blocks[0]
-        n_fitted, n_rows = len(fitted["y"]), len(ranks)
+        n_fitted, n_rows = len(fitted.values), len(ranks)
         if n_rows < n_fitted:
             return None
         if n_rows == n_fitted and _same(rows, np.arange(n_rows), fitted, np.arange(n_rows)):
-            return fitted["periods"]
-        if not _same(rows, np.argsort(ranks)[:n_fitted], fitted, np.argsort(fitted["periods"])):
+            return fitted.periods
+        if not _same(rows, np.argsort(ranks)[:n_fitted], fitted, np.argsort(fitted.periods)):
             return None
         seen = np.sort(self.column("periods"))
         return np.append(seen, self.n_periods + np.arange(n_rows - len(seen)))[ranks]
@@ -182,20 +192,12 @@ def spread(values: Floats, steps: Ints, fill: float = np.nan) -> Floats:
     return spread_out
 
 
-def _plain(labels: pd.Index) -> pd.Index:
-    """Labels that can be unpickled without pyarrow, which backs pandas' text where installed."""
-    if isinstance(labels, pd.MultiIndex):
-        return labels.set_levels([_plain(level) for level in labels.levels])
-    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or isinstance(labels.dtype, np.dtype):
-        return labels
-    return labels.astype(object)
-
-
 def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
     """Equal up to the rounding of a pipeline's transforms. Empty columns are not compared."""
-    y = np.nan * block["y"][theirs] if rows.y is None else rows.y[ours]
+    assert block.y is not None
+    y = np.nan * block.y[theirs] if rows.y is None else rows.y[ours]
     new = np.column_stack([rows.values[ours], y])
-    old = np.column_stack([block["values"][theirs], block["y"][theirs]])
+    old = np.column_stack([block.values[theirs], block.y[theirs]])
     given = ~np.isnan(new).all(axis=0)
     new, old = new[:, given], old[:, given]
     tolerance = 1e-6 * (np.fmax.reduce(old, axis=0) - np.fmin.reduce(old, axis=0))
@@ -203,14 +205,16 @@ def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
     return bool(given.any() and agree.all())
 
 
-def _join(blocks: list[Block], keys: list[str]) -> Block:
-    joined = {}
-    for key in keys:
-        first, *rest = parts = [block[key] for block in blocks]
+def _join(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    fields: list[Any] = []
+    for first, *rest in zip(*blocks, strict=True):
         if isinstance(first, pd.Index):
-            joined[key] = _plain(first.append(rest)) if rest else first
+            fields.append(plain_labels(first.append(rest)))
         else:
-            joined[key] = None if first is None else np.concatenate(parts)
-    if joined["dates"] is not None and len({block["labels"].dtype for block in blocks}) > 1:
-        joined["labels"] = joined["dates"]  # labels of mixed kinds would not sort or plot
+            fields.append(None if first is None else np.concatenate([first, *rest]))
+    joined = Block(*fields)
+    if joined.dates is not None and len({block.labels.dtype for block in blocks}) > 1:
+        return joined._replace(labels=joined.dates)  # labels of mixed kinds would not sort or plot
     return joined

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf, isinf
 
-from tvpest._storage import public
+from tvpest._pickling import public
 
 
 @public

@@ -202,3 +202,9 @@ def _differentiate(function: Callable[[Floats], Floats], point: Floats, axes: Fl
     # A barely identified axis is long enough to make a filter diverge. Callers check for that.
     with np.errstate(over="ignore", invalid="ignore"):
         return central_differences(lambda along: function(point + axes @ along), origin, widths)
+
+
+def symmetric_root(cov: Floats) -> Floats:
+    """Of a covariance that may be singular."""
+    values, axes = np.linalg.eigh(cov)
+    return axes * np.sqrt(np.maximum(values, 0)) @ axes.T

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tvpest._kernels.dynamics import respond
+from tvpest._inference.covariance import symmetric_root
 from tvpest._typing import Bools, Floats
 
 _START_GAINS = (0.003, 0.02, 0.1, 0.35)
@@ -39,26 +39,12 @@ def grid_starts(
     return [min((point(gain, b) for gain in _START_GAINS), key=value) for b in persistences]
 
 
-def impulse_response(gain: Floats, persistence: Floats, length: int) -> Floats:
-    """Row h is how far a unit step has moved the coefficients h + 1 periods later."""
-    impulse = np.zeros((length + 1, gain.shape[1]))
-    impulse[0] = 1
-    return respond(impulse, gain, persistence)[1:]
-
-
-def drift_variance(
-    X: Floats, gain: Floats, persistence: Floats, step_cov: Floats, n_idle: int
-) -> Floats:
-    """The variance that steps not yet seen add to ``X[h] @ f``, h + 1 periods past the sample.
-
-    The last `n_idle` periods of the sample were missing, so their steps are unseen too.
-    """
-    response = impulse_response(gain, persistence, n_idle + len(X))
-    added = response[:, :, None] * response[:, None, :] * step_cov
-    cov = (np.cumsum(added, axis=0) - added)[n_idle:]
-    return np.einsum("hi,hij,hj->h", X, cov, X)
-
-
 def count_idle(observed: Bools, before: int) -> int:
     """Periods since the last complete row, given the count `before` these rows."""
     return int(np.argmax(observed[::-1])) if observed.any() else before + len(observed)
+
+
+def step_correlation(directions: Floats) -> Floats:
+    """Of the whitened steps with the errors, if a step is its row's direction times its error."""
+    inverse = np.linalg.pinv(symmetric_root(directions.T @ directions / len(directions)))
+    return inverse @ directions.mean(axis=0)

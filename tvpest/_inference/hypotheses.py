@@ -12,7 +12,7 @@ from scipy import special
 from tvpest._checks import is_number, pick_names, quote
 from tvpest._inference.covariance import inverse_root
 from tvpest._inference.derivatives import central_differences
-from tvpest._storage import public
+from tvpest._pickling import public
 from tvpest._typing import Bools, Floats
 
 

@@ -1,7 +1,7 @@
 """Normal and Student-t errors as one family.
 
-`inverse_df` is the reciprocal of the degrees of freedom, so that zero is the normal. The likelihood
-is much closer to quadratic in it.
+At an `inverse_df` of zero it is the normal. The likelihood is much closer to quadratic in that
+than in the degrees of freedom.
 """
 
 import numpy as np
@@ -12,9 +12,10 @@ from tvpest._typing import Floats
 _LOG_2PI = float(np.log(2 * np.pi))
 
 
-def log_density(errors: Floats, scale: float, inverse_df: float) -> Floats:
+def log_density(errors: Floats, scale: Floats | float, inverse_df: Floats | float) -> Floats:
+    """If `inverse_df` is an array, it is all zero or all positive."""
     squares = (errors / scale) ** 2
-    if inverse_df == 0:
+    if not np.count_nonzero(inverse_df):
         return -0.5 * (_LOG_2PI + squares) - np.log(scale)
     df = 1 / inverse_df
     constant = -special.betaln(0.5, df / 2) - 0.5 * np.log(df) - np.log(scale)
@@ -47,27 +48,3 @@ def information(inverse_df: float) -> tuple[float, Floats]:
     on_df -= (df + 5) / (2 * df * (df + 1) * (df + 3))
     cross = 2 * df**2 / ((df + 1) * (df + 3))
     return (df + 1) / (df + 3), np.array([[2 * df / (df + 3), cross], [cross, df**4 * on_df]])
-
-
-def half_width(level: float, scale: float, inverse_df: float, normal_variance: Floats) -> Floats:
-    """Of the central interval for the error plus an independent normal term."""
-    upper = (1 + level) / 2
-    if inverse_df == 0:
-        return special.ndtri(upper) * np.sqrt(scale**2 + normal_variance)
-    # A t is a normal whose precision is a gamma variable. Average over that precision's
-    # quantiles, with nodes crowded toward the small ones, which make the tails.
-    nodes, node_weights = np.polynomial.legendre.leggauss(64)
-    roots = (nodes + 1) / 2
-    precision = 2 * inverse_df * special.gammaincinv(0.5 / inverse_df, roots**4)
-    spread = np.sqrt(normal_variance[:, None] + scale**2 / precision)
-    # Newton's method rises to the root from below, since the distribution function is concave.
-    width = np.zeros(len(spread))
-    mass = 2 * roots**3 * node_weights
-    for _ in range(100):
-        z = width[:, None] / spread
-        density = (np.exp(-0.5 * (z**2 + _LOG_2PI)) / spread) @ mass
-        step = (upper - special.ndtr(z) @ mass) / density
-        width += step
-        if not (step > 1e-10 * width).any():
-            break
-    return width

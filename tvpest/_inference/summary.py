@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tvpest._inference.hypotheses import TestResult
-from tvpest._storage import public
+from tvpest._pickling import public
 
 _WIDTH = 88
 

@@ -1,17 +1,23 @@
 """How kernels are compiled."""
 
-import sys
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, wraps
-from pathlib import Path
+from concurrent.futures import Future, wait
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted, overload, register_jitable
+from numba.core import event
+from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
+from numba.extending import overload, register_jitable
+
+from tvpest._kernels.cache import cache_for
+from tvpest._kernels.interrupts import Workers, call_safely, raise_if_interrupted
 
 _Function = TypeVar("_Function", bound=Callable)
 _PART: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILER = "tvpest compiler"
 
 
 def kernel(function: _Function) -> _Function:
@@ -62,36 +68,59 @@ def as_argument(function: Callable, *, is_ours: bool) -> Any:
     """
     if numba.config.DISABLE_JIT:
         return function
-    signature = numba.void(*[numba.float64[::1]] * 4)
-    options = {"error_model": "numpy", "_nrt": not is_ours}
-    with suppress(RuntimeError):  # no cache folder is writable
-        return numba.cfunc(signature, cache=is_ours, **options)(function)
-    return numba.cfunc(signature, **options)(function)
-
-
-def _compile(function: Any, fastmath: bool | set[str]) -> Any:
-    options = _PART | {"fastmath": fastmath}
-    try:
-        compiled = numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(function, **options)
-    if is_jitted(compiled):
-        # numba notices an edit to the kernel's own file, but not to those of its callees.
-        # An index for another line number or Python stays old for ever, and must not count.
-        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        python = f"py{sys.version_info.major}{sys.version_info.minor}"
-        pattern = f"{name}-{function.__code__.co_firstlineno}.{python}*.nbi"
-        with suppress(OSError):
-            indexes = Path(compiled.stats.cache_path).glob(pattern)
-            if any(path.stat().st_mtime < _last_edit(function.__module__) for path in indexes):
-                compiled.recompile()  # nothing is compiled yet, so this only empties the cache
+    signature = (numba.float64[::1],) * 4, numba.void
+    compiled = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": not is_ours})
+    if is_ours:
+        vars(compiled)["_cache"] = cache_for(function)
+    _in_background(compiled.compile)
     return compiled
 
 
-@cache
-def _last_edit(name: str) -> float:
-    """Of a module, and of those from which it imports kernels."""
-    module = sys.modules[name]
-    sources = {getattr(item, "__module__", "") for item in vars(module).values() if callable(item)}
-    sources = {source for source in sources if source.startswith(f"{__package__}.")}
-    return max([Path(str(module.__file__)).stat().st_mtime, *map(_last_edit, sources - {name})])
+class _Kernel(CPUDispatcher):
+    """To other kernels it is any compiled function. Calls from Python can be interrupted."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return call_safely(super().__call__, *args, **kwargs)
+
+    def _compile_for_args(self, *args: Any, **kwargs: Any) -> Any:
+        return _in_background(partial(super()._compile_for_args, *args, **kwargs))
+
+
+def _compile(function: Any, fastmath: bool | set[str]) -> Any:
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = _Kernel(function, {}, _PART | {"nopython": True, "fastmath": fastmath})
+    vars(compiled)["_cache"] = cache_for(function)
+    return compiled
+
+
+class _StopBetweenPasses(event.Listener):
+    def on_start(self, _: Any) -> None:
+        if threading.current_thread().name == _COMPILER:
+            raise_if_interrupted()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _in_background(compile_: Callable[[], Any]) -> Any:
+    """LLVM can work for many seconds without a look at signals, so it gets a thread of its own."""
+    workers, future = Workers(), Future[Any]()
+
+    def run() -> None:
+        try:
+            with event.install_listener("numba:run_pass", _StopBetweenPasses()):
+                future.set_result(workers.run(compile_))
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        try:
+            threading.Thread(target=run, name=_COMPILER, daemon=False).start()
+        except RuntimeError:  # there are no threads to be had
+            return compile_()
+        while not wait([future], timeout=0.05).done:
+            raise_if_interrupted()
+        return future.result()
+    finally:
+        workers.cancel()

@@ -1,35 +1,42 @@
 """A regression whose coefficients or variance change at a few unknown dates."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._checks import check_choice, check_integer, check_level, is_number, quote
+from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import check_choice, check_integer, check_level, is_number, warn
 from tvpest._data.dates import show
 from tvpest._data.design import Design
+from tvpest._data.rows import Rows
+from tvpest._data.sample import Placement
 from tvpest._data.spells import list_spells
 from tvpest._inference import instability
 from tvpest._inference.covariance import check_hac_lags, hac_lags_warning
 from tvpest._inference.hypotheses import TestResult
-from tvpest._inference.instability import Regression
-from tvpest._inference.instruments import LEAST_SCALE
-from tvpest._storage import public
+from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Ints
 from tvpest.breaks._fit.dates import interval, measure_steps
-from tvpest.breaks._fit.regimes import RegimeEstimates, fit_regimes
-from tvpest.breaks._fit.search import Partition, search
-from tvpest.breaks._fit.selection import criteria, sequential_test
-from tvpest.breaks._model import Pieces, PiecewiseRegressor
-from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
+from tvpest.breaks._fit.regimes import fit_regimes, label_regimes
+from tvpest.breaks._fit.selection import Rule, choose_breaks
+from tvpest.breaks._model import PiecewiseModel
+from tvpest.exceptions import DataWarning
 
 _RULES = {"bic": "BIC", "lwz": "LWZ", "sequential": "sequential tests"}
 
 
+class BreaksFit(NamedTuple):
+    criteria: pd.DataFrame
+    candidates: list[Ints]  #: for each of its rows, the first period of each new regime
+    date_steps: Floats  #: as `measure_steps` gives them
+    facts: dict[str, str]
+
+
 @public
-class StructuralBreaks(PiecewiseRegressor):
+class StructuralBreaks(FilterRegressor):
     """Breaks at the least-squares dates of Bai and Perron (1998, 2003), with every date tried.
 
     The dates are fitted parameters, chosen with the whole sample, so `filter` and
@@ -104,6 +111,10 @@ class StructuralBreaks(PiecewiseRegressor):
     """
 
     sequential_tests_: list[TestResult]
+    _model: PiecewiseModel
+    _fit: BreaksFit
+    _needs_coefficients = False
+    _takes_several_outcomes = True
 
     def __init__(
         self,
@@ -144,12 +155,11 @@ class StructuralBreaks(PiecewiseRegressor):
         """
         check_is_fitted(self)
         check_level(level)
-        rows, periods = self._sample.fitted_rows()
-        complete = np.flatnonzero(self._design(rows, periods).observed)
-        dates = complete.searchsorted(self._pieces.starts)
+        complete = np.flatnonzero(self._fitted_design().observed)
+        dates = complete.searchsorted(self._model.starts)
         ends = [
             interval(date, steps, level, len(complete))
-            for date, steps in zip(dates, self._date_steps, strict=True)
+            for date, steps in zip(dates, self._fit.date_steps, strict=True)
         ]
         last = complete[np.array(ends, dtype=np.int64).reshape(-1, 2).T - 1]
         lower, upper = self._rows_before(last + 1)
@@ -167,8 +177,33 @@ class StructuralBreaks(PiecewiseRegressor):
             and last rows), ``length`` in periods, its coefficients and ``sigma``.
         """
         first = np.append(0, self.breaks_)
-        values = pd.DataFrame(self._pieces.table, columns=self._path_names())
+        values = pd.DataFrame(self._model.table, columns=self._path_names())
         return pd.concat([list_spells(*self._sample.fitted_rows(), first), values], axis=1)
+
+    @property
+    def criteria_(self) -> pd.DataFrame:
+        """The fit and the best breaks, for each number of them that was tried."""
+        check_is_fitted(self)
+        breaks = [tuple(self._rows_before(starts).tolist()) for starts in self._fit.candidates]
+        return self._fit.criteria.assign(breaks=breaks)
+
+    @property
+    def breaks_(self) -> Ints:
+        """The number of rows before each break."""
+        check_is_fitted(self)
+        return self._rows_before(self._model.starts)
+
+    @property
+    def break_dates_(self) -> pd.Index:
+        """The last date of each old regime."""
+        return self._last_dates(self.breaks_)
+
+    def _rows_before(self, periods: Ints) -> Ints:
+        return np.sort(self._sample.fitted_rows()[1]).searchsorted(periods)
+
+    def _last_dates(self, rows_before: Ints) -> pd.Index:
+        rows, periods = self._sample.fitted_rows()
+        return rows.names[np.argsort(periods)[rows_before - 1]]
 
     def _check_params(self) -> None:
         if isinstance(self.n_breaks, str):
@@ -185,13 +220,13 @@ class StructuralBreaks(PiecewiseRegressor):
                 f"got {self.significance!r}."
             )
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
+    def _estimate(self, design: Design, previous: Self | None) -> PiecewiseModel:
         roles, periods = self._roles, np.flatnonzero(design.observed)
         is_variance = self.target == "variance"
         if not (roles.coef_names or is_variance):
             raise ValueError("There is nothing to break: no regressors, and fit_intercept=False.")
         if message := hac_lags_warning(self.hac_lags, self.cov, len(periods)):
-            self._warn(message, DataWarning)
+            warn(message, DataWarning)
         moving = [] if is_variance else roles.moving(self.time_varying)
         Y, X = design.y[periods].reshape(len(periods), -1), design.X[periods]
         y_unit, x_unit = Y.std(axis=0), np.sqrt(np.mean(X**2, axis=0))
@@ -200,127 +235,66 @@ class StructuralBreaks(PiecewiseRegressor):
         instability.check_errors(regression, roles.outcomes)
         dated = instability.arrange(*scaled, self.target)
 
-        breaks = self._choose_breaks(dated, y_unit ** (1 + is_variance))
-        self._date_steps = measure_steps(dated, breaks, self.cov, self.hac_lags)
-        estimates = fit_regimes(regression, breaks, self.cov, self.hac_lags)
-        self._set_regimes(estimates, periods[breaks - 1] + 1, moving, y_unit, x_unit)
-        self.n_breaks_, self.hac_lags_ = len(breaks), estimates.lags
-        self.converged_, self.n_iter_ = True, 1
+        rule = Rule(*(getattr(self, name) for name in Rule._fields))
+        choice = choose_breaks(dated, y_unit ** (1 + is_variance), rule)
+        breaks, self.is_exact_ = choice.partition
+        found = fit_regimes(regression, breaks, self.cov, self.hac_lags)
+        units = y_unit, x_unit
+        model, estimates = label_regimes(found, periods[breaks - 1] + 1, moving, roles, *units)
+        self._set_estimates(*estimates)
+        self._set_regimes(model)
+        self.n_breaks_, self.hac_lags_ = len(breaks), found.lags
+        self.converged_, self.n_iter_, self.sequential_tests_ = True, 1, choice.tests
         n_variances = (len(breaks) + 1) * len(y_unit) * (len(y_unit) + 1) // 2
         self._set_likelihood(
-            self._filter(design, self._initial_state()).log_density[periods].sum(),
-            estimates.coef.size + n_variances + len(breaks),
+            model.filter(design, model.initial_state()).log_density[periods].sum(),
+            found.coef.size + n_variances + len(breaks),
         )
-        self._facts = {
-            "Breaks in": "the variance" if is_variance else self._names(moving) or "nothing",
-            "Number": "given"
-            if self.n_breaks not in _RULES
-            else f"by {_RULES[str(self.n_breaks)]}",
-            "Standard errors": self.cov
-            + f" (Bartlett, lag {estimates.lags})" * (self.cov == "hac"),
+        subject = "the variance" if is_variance else ", ".join(roles.names_of(moving))
+        facts = {
+            "Breaks in": subject or "nothing",
+            "Number": f"by {_RULES[self.n_breaks]}" if isinstance(self.n_breaks, str) else "given",
+            "Standard errors": self.cov + f" (Bartlett, lag {found.lags})" * (self.cov == "hac"),
         }
+        date_steps = measure_steps(dated, breaks, self.cov, self.hac_lags)
+        self._fit = BreaksFit(choice.criteria, choice.candidates, date_steps, facts)
+        return model
 
-    def _names(self, columns: list[int]) -> str:
-        return ", ".join(self._roles.coef_names[j] for j in columns)
+    def _set_regimes(self, model: PiecewiseModel) -> None:
+        roles = self._roles
+        outcomes = slice(None) if roles.outcomes else 0
+        intercept = model.coef[:, 0].copy() if roles.intercept else 0 * model.sigma
+        self.regime_intercept_ = intercept[:, outcomes]
+        self.regime_coef_ = model.coef[:, int(roles.intercept) :].swapaxes(1, 2)[:, outcomes].copy()
+        self.regime_sigma_ = model.sigma[:, outcomes]
 
-    def _choose_breaks(self, regression: Regression, y_unit: Floats) -> Ints:
-        """The complete rows before each break."""
-        min_rows, message = instability.fewest_rows(self.trim, regression)
-        room = regression.most_breaks(min_rows) if regression.orthonormal().has_errors else 0
-        rule = self.n_breaks
-        if not isinstance(rule, str) and rule > room:
-            raise ValueError(f"n_breaks is {rule}, but {_why_no_room(regression, min_rows, room)}.")
-        counts = list(range(min(self.max_breaks, room) + 1)) if isinstance(rule, str) else [rule]
-        if message and counts[-1]:
-            self._warn(message, DataWarning)
-        if isinstance(rule, str) and regression.n_moving and not room:
-            cause = _why_no_room(regression, min_rows, room)
-            self._warn(f"No break was looked for: {cause}.", IdentificationWarning)
+    def _window(self, design: Design) -> Design:
+        """All of it, so that the breaks' periods are those of the sample."""
+        return design
 
-        found = search(regression, min_rows, counts)
-        table = criteria(regression, [partition.breaks for partition in found], y_unit)
-        ends = regression.periods + 1
-        self._candidates = [ends[partition.breaks - 1] for partition in found]
-        self._criteria, self.sequential_tests_ = table, []
-        if rule == "sequential":
-            chosen = self._test_in_turn(regression, found, min_rows)
-        else:
-            chosen = found[table[rule].argmin() if isinstance(rule, str) else 0]
-        if isinstance(rule, str) and 0 < self.max_breaks == len(chosen.breaks):
-            self._warn(
-                f"The fit has as many breaks as max_breaks={self.max_breaks} allows. There may be "
-                "more, or the change may be a drift or a trend.",
-                BoundaryWarning,
-            )
-        self.is_exact_ = chosen.is_exact
-        return chosen.breaks
+    def _path_names(self) -> list[str]:
+        return self._roles.for_each_outcome([*self._roles.coef_names, "sigma"])
 
-    def _test_in_turn(
-        self, regression: Regression, found: list[Partition], min_rows: int
-    ) -> Partition:
-        for partition in found[:-1]:
-            test = sequential_test(regression, partition.breaks, min_rows, self.cov, self.hac_lags)
-            if test is not None:
-                self.sequential_tests_.append(test)
-            if test is None or test.pvalue >= self.significance:
-                return partition
-        return found[-1]
-
-    @property
-    def criteria_(self) -> pd.DataFrame:
-        """The fit and the best breaks, for each number of them that was tried."""
-        check_is_fitted(self)
-        breaks = [tuple(self._rows_before(starts).tolist()) for starts in self._candidates]
-        return self._criteria.assign(breaks=breaks)
-
-    def _set_regimes(
-        self,
-        estimates: RegimeEstimates,
-        starts: Ints,
-        moving: list[int],
-        y_unit: Floats,
-        x_unit: Floats,
-    ) -> None:
-        roles, regimes = self._roles, range(len(starts) + 1)
-        fixed = [j for j in range(len(x_unit)) if j not in moving]
-        columns = moving * len(regimes) + fixed
-        names = [f"{roles.coef_names[j]}[{i}]" for i in regimes for j in moving]
-        names += [roles.coef_names[j] for j in fixed]
-        if lost := [name for name, ok in zip(names, estimates.identified, strict=True) if not ok]:
-            self._warn(
-                f"Within their regimes, {quote(lost)} are collinear or have only zeros. Their "
-                "values are arbitrary, and have no standard error. Leave dummies out of "
-                "time_varying.",
-                IdentificationWarning,
-            )
-        sigma = np.sqrt(np.einsum("jaa->ja", estimates.error_cov))
-        if (sigma <= 2 * LEAST_SCALE).any():
-            self._warn(
-                "The regressors fit y exactly in some regime (is y among them?), so its standard "
-                "errors and the tests mean nothing.",
-                IdentificationWarning,
-            )
-        units = np.outer(y_unit, np.append(1 / x_unit[columns], np.ones(len(regimes))))
-        values = np.vstack([estimates.coef, sigma]).T * units
-        known = np.where(np.append(estimates.identified, np.ones(len(regimes))), units, np.nan)
-        self._set_estimates(
-            roles.for_each_outcome(names + [f"sigma[{i}]" for i in regimes]),
-            values.ravel(),
-            estimates.cov * np.outer(known, known),
-        )
-        coef = np.empty((len(regimes), len(x_unit), len(y_unit)))
-        own, shared, _ = np.split(values.T, [len(columns) - len(fixed), len(columns)])
-        coef[:, moving], coef[:, fixed] = own.reshape(len(regimes), -1, len(y_unit)), shared
-        self._set_pieces(Pieces(starts, coef, estimates.error_cov, y_unit))
+    def _place(
+        self, rows: Rows, resume: bool | str = "auto", *, scoring: bool = False
+    ) -> Placement:
+        """Dated rows within the sample get the regimes of their dates."""
+        placement, sample = super()._place(rows, resume, scoring=scoring), self._sample
+        if placement.resumes or resume != "auto" or rows.dates is None or not sample.is_dated:
+            return placement
+        dates, steps = sample.calendar.conform(rows.dates), placement.steps
+        ends = sample.calendar.conform(self.break_dates_) if self.breaks_.size else []
+        waits = [steps[dates > end].min(initial=steps.max() + 1) for end in ends]
+        return placement._replace(start=np.array(waits, dtype=np.int64))
 
     def _report(self) -> Report:
         dates = [
             f"{show(date)} (95%: {show(row.lower_date)} to {show(row.upper_date)})"
             for date, row in self.break_intervals().iterrows()
         ]
-        facts = {"Breaks after": "; ".join(dates) or "none", **self._facts}
+        facts = {"Breaks after": "; ".join(dates) or "none", **self._fit.facts}
         notes = ["The dates were chosen with the whole sample. Forecasts assume no new break."]
-        if self._facts["Number"] == "by BIC":
+        if self._fit.facts["Number"] == "by BIC":
             notes.append(
                 "The BIC that chose the number is in criteria_, and has one variance. The BIC "
                 "here has one for each regime."
@@ -328,14 +302,3 @@ class StructuralBreaks(PiecewiseRegressor):
         if not self.is_exact_:
             notes.append("The search could not rank every partition, so better dates may exist.")
         return Report(facts, self.sequential_tests_, notes)
-
-
-def _why_no_room(regression: Regression, min_rows: int, room: int) -> str:
-    if not regression.n_moving:
-        return "time_varying lets no coefficient break"
-    if not regression.orthonormal().has_errors:
-        return "constant coefficients leave no errors to explain"
-    return (
-        f"{len(regression.Y)} complete rows have room for {room} break(s), with regimes of at "
-        f"least {min_rows} rows. Lower trim, or let fewer coefficients break"
-    )

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import get_tags
 
+from tvpest._base.history import advance
 from tvpest._base.regressor import FilterRegressor
 from tvpest._data.cells import as_pandas_or_numpy
 from tvpest._typing import Bools, Floats, Ints
@@ -54,11 +55,10 @@ class Forecaster:
         if origin > self.seen and self.is_filter:
             rows = np.arange(self.seen + 1, origin + 1)
             X = None if history.X is None else self._inputs(rows)
-            new = final._read(X, history.y.iloc[rows])
-            final._advance(new, final._place_unseen(new))  # update would warn of each missing y
+            advance(final, X, history.y.iloc[rows])
             self.seen = origin
         if history.X is None:
-            return final._expected(n_steps)  # forecast would also work out intervals
+            return final.forecast_distribution(n_steps).mean().to_numpy()
 
         forecasts = np.full(n_steps, np.nan)
         stop = int(np.searchsorted(history.periods, history.periods[origin] + n_steps, "right"))

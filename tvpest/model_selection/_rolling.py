@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from tvpest._base.history import is_univariate
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_flag, check_integer, check_size, is_integer, warn
 from tvpest._data.sample import spread
@@ -126,7 +127,7 @@ def rolling_forecast(
         raise ValueError(f"start={start!r} is the last row, so X has no later row to forecast.")
     n_steps = max(ahead)
     check_size(4 * len(origins) * n_steps, f"A horizon of {n_steps}")
-    reads_X = X is not None and not getattr(unwrap(estimator).final, "_ignores_X", False)
+    reads_X = X is not None and not is_univariate(unwrap(estimator).final)
     if reads_X and n_steps > 1 and not conditional:
         warn(
             "Forecasts past horizon 1 are given the actual values of X in later periods, so a lag "

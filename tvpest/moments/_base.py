@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from tvpest._base.storage import read_state, write_state
 from tvpest._checks import quote
 from tvpest._data.cells import read_table
 from tvpest._data.columns import label_columns
 from tvpest._inference.instruments import row_products
-from tvpest._storage import FORMAT_VERSION, upgrade
 from tvpest._typing import Data, Floats
 from tvpest.moments._kernels import compiled, each_row
 
@@ -86,10 +86,10 @@ class Moments(BaseEstimator, metaclass=ABCMeta):
         return conditions
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        return write_state(self, super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrade(type(self), state))
+        read_state(self, state)
 
 
 def with_lags(values: Floats, n_lags: int) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvpest._checks import check_integer, is_number, quote
 from tvpest._data.columns import locate
-from tvpest._storage import public
+from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats
 from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags

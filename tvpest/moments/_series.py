@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvpest._checks import check_flag
-from tvpest._storage import public
+from tvpest._pickling import public
 from tvpest._typing import Floats
 from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from tvpest._checks import pick_names
-from tvpest._storage import public
+from tvpest._pickling import public
 from tvpest._typing import Floats
 from tvpest.moments import _kernels as moment_models
 from tvpest.moments._base import ANY, POSITIVE, Form, Moments, with_lags

@@ -2,7 +2,8 @@
 
 from tvpest.plotting._breaks import plot_breaks, plot_stability
 from tvpest.plotting._control import plot_bandwidth, plot_volatility
-from tvpest.plotting._paths import plot_forecast, plot_path
+from tvpest.plotting._forecasts import plot_fan, plot_forecast
+from tvpest.plotting._paths import plot_path
 from tvpest.plotting._regimes import plot_error_density, plot_regimes
 from tvpest.plotting._trend import plot_decomposition
 
@@ -11,6 +12,7 @@ __all__ = [
     "plot_breaks",
     "plot_decomposition",
     "plot_error_density",
+    "plot_fan",
     "plot_forecast",
     "plot_path",
     "plot_regimes",

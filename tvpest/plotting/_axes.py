@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.history import Seen
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.sequential import Sequential
+from tvpest._base.sequential import SequentialEstimator
 from tvpest._checks import check_flag, warn
-from tvpest._typing import Ints
 from tvpest._unwrap import Parts, unwrap
 from tvpest.exceptions import DataWarning
 
@@ -85,7 +85,7 @@ def finish(ax: "Axes", is_dated: bool) -> "Axes":
 
 def fitted_parts(estimator: Any, *, needs_outcome: bool = True) -> Parts:
     parts = unwrap(estimator)
-    if not isinstance(parts.final, Sequential):
+    if not isinstance(parts.final, SequentialEstimator):
         raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
     if needs_outcome and not isinstance(parts.final, FilterRegressor):
         raise TypeError(f"{type(parts.final).__name__} has no y to draw. Use plot_path.")
@@ -108,8 +108,6 @@ def path_of(model: Any, smoothed: bool) -> pd.DataFrame:
     return model.smooth() if smoothed else model.filter()
 
 
-def timeline(model: Sequential, ax: "Axes") -> tuple[Ints, np.ndarray]:
-    """The order that puts the rows seen oldest first, and then their dates or periods."""
-    rows, placement = model._sample.rows()
-    order = np.argsort(placement.steps)
-    return order, (placement.steps if rows.dates is None else positions(rows.dates, ax))[order]
+def timeline(seen: Seen, ax: "Axes") -> np.ndarray:
+    """The dates or periods of the rows seen, oldest first."""
+    return (seen.periods if seen.dates is None else positions(seen.dates, ax))[seen.order]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from tvpest._base.history import seen_by
 from tvpest._checks import pick_names
 from tvpest.breaks import StructuralBreaks
 from tvpest.plotting._axes import axes_or_new, final_of, finish, positions, timeline
@@ -35,16 +36,20 @@ def plot_breaks(
     matplotlib.axes.Axes
     """
     model = final_of(estimator, StructuralBreaks)
-    intervals, sample = model.break_intervals(level), model._sample
-    column = pick_names("outcome", [outcome], model._roles.outcomes or ["y"])[0]
+    intervals, seen = model.break_intervals(level), seen_by(model)
+    column = pick_names("outcome", [outcome], seen.roles.outcomes or ["y"])[0]
     ax = axes_or_new(ax)
-    order, times = timeline(model, ax)
+    order, times = seen.order, timeline(seen, ax)
     y, fitted = (
-        sample.column(key).reshape(len(order), -1)[order, column] for key in ("y", "fitted")
+        np.reshape(values, (len(order), -1))[order, column]
+        for values in (seen.y, model.fitted_values_.to_numpy())
     )
     ax.plot(times, y, color="0.35", linewidth=0.8, label="Observed")
 
-    margins = special.ndtri((1 + level) / 2) * model._pieces.sigma[:, column]
+    margins = (
+        special.ndtri((1 + level) / 2)
+        * model.regime_sigma_.reshape(model.n_breaks_ + 1, -1)[:, column]
+    )
     for j, rows in enumerate(np.split(np.arange(len(y)), model.breaks_)):
         ax.plot(times[rows], fitted[rows], color="C0", label=None if j else "Fit")
         band = fitted[rows] - margins[j], fitted[rows] + margins[j]
@@ -54,7 +59,7 @@ def plot_breaks(
         ax.axvline(times[before - 1], color="C3", linestyle="--", linewidth=1, label=legend)
         span = times[ends.lower - 1], times[ends.upper - 1]
         ax.axvspan(*span, color="C3", alpha=0.12, linewidth=0)
-    return finish(ax, sample.is_dated)
+    return finish(ax, seen.is_dated)
 
 
 def plot_stability(

@@ -5,11 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tvpest._checks import check_level, is_number
-from tvpest._inference.instruments import controls
+from tvpest._base.history import seen_by
 from tvpest.iv import ControlFunctionIV
-from tvpest.iv._control.fit.bandwidth import least_half_width
-from tvpest.iv._control.fit.identification import WEAK_STRENGTH
 from tvpest.plotting._axes import axes_or_new, final_of, finish, literal, path_of, timeline
 
 if TYPE_CHECKING:
@@ -39,19 +36,17 @@ def plot_volatility(
     -------
     matplotlib.axes.Axes
     """
-    model, which, name = _chosen(estimator, regressor)
+    model, name = _chosen(estimator, regressor)
     volatility = path_of(model, smoothed)[f"volatility[{name}]"].to_numpy()
-    rows, units = model._sample.rows()[0], model._units
-    design = units.divide(model._roles.design(rows.values, np.zeros(len(volatility))))
-    residuals = controls(design, model._equation.first_stage) * units.X[design.endog]
+    residuals, seen = model.first_stage_residuals_[name].to_numpy(), seen_by(model)
 
     ax = axes_or_new(ax)
-    order, times = timeline(model, ax)
+    order, times = seen.order, timeline(seen, ax)
     legend = f"Residual of {literal(name)}"
-    ax.plot(times, residuals[order, which], color="0.55", linewidth=0.8, label=legend)
+    ax.plot(times, residuals[order], color="0.55", linewidth=0.8, label=legend)
     (line,) = ax.plot(times, 2 * volatility[order], label="±2 × volatility")
     ax.plot(times, -2 * volatility[order], color=line.get_color())
-    return finish(ax, model._sample.is_dated)
+    return finish(ax, seen.is_dated)
 
 
 def plot_bandwidth(
@@ -64,8 +59,7 @@ def plot_bandwidth(
 ) -> "Axes":
     """Draw an endogenous coefficient and its interval against the bandwidth.
 
-    Each point is a refit to the rows that ``fit`` saw, with sandwich standard errors. A cross
-    marks one that is weakly identified.
+    The points are those of ``profile_bandwidth``. A cross marks one that is weakly identified.
 
     Parameters
     ----------
@@ -83,18 +77,10 @@ def plot_bandwidth(
     -------
     matplotlib.axes.Axes
     """
-    model, _, name = _chosen(estimator, regressor)
-    check_level(level)
-    if bandwidths is None:
-        least = least_half_width(len(model._roles.endog)) / model._tracker.half_width
-        grid = model.bandwidth_ * np.geomspace(1 / 4, 4, 17).clip(least)
-        bandwidths = np.unique(grid.clip(max=1)).tolist()
-    if np.ndim(bandwidths) != 1 or not len(bandwidths) or not all(map(is_number, bandwidths)):
-        raise ValueError(f"bandwidths must be a list of numbers; got {bandwidths!r}.")
-    fits = [model._refitted(bandwidth) for bandwidth in sorted(bandwidths)]
-    widths, estimates = np.array([(fit.bandwidth_, fit.params_[name]) for fit in fits]).T
-    lower, upper = np.array([fit.conf_int(level).loc[name] for fit in fits]).T
-    weak = np.array([fit.identification_strength_ < WEAK_STRENGTH for fit in fits])
+    model, name = _chosen(estimator, regressor)
+    profile = model.profile_bandwidth(bandwidths, level=level)[name]
+    widths, weak = profile.index.to_numpy(), profile["weak"].to_numpy()
+    estimates, lower, upper = profile[["estimate", "lower", "upper"]].to_numpy().T
 
     ax = axes_or_new(ax)
     (line,) = ax.plot(widths, estimates, label=f"Coefficient of {literal(name)}")
@@ -112,12 +98,12 @@ def plot_bandwidth(
     return ax
 
 
-def _chosen(estimator: Any, regressor: str | int | None) -> tuple[ControlFunctionIV, int, str]:
+def _chosen(estimator: Any, regressor: str | int | None) -> tuple[ControlFunctionIV, str]:
     model = final_of(estimator, ControlFunctionIV)
-    if not model._roles.endog:
+    roles = seen_by(model).roles
+    if not roles.endog:
         raise ValueError("The model has no endogenous regressor, and so no volatility.")
-    which = model._roles.pick_endog(regressor)
-    return model, which, model._roles.endog_names[which]
+    return model, roles.endog_names[roles.pick_endog(regressor)]
 
 
 def _label_plainly(ax: "Axes") -> None:

@@ -1,4 +1,4 @@
-"""Coefficient paths and forecasts over time."""
+"""Paths over time."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tvpest._base.history import is_univariate, seen_by
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.trend import TrendRegressor
-from tvpest._checks import check_flag, check_integer, check_steps, quote
-from tvpest._typing import Data, Floats
+from tvpest._checks import check_flag, quote
+from tvpest._typing import Floats
 from tvpest.breaks import StructuralBreaks
 from tvpest.plotting._axes import (
     axes_or_new,
@@ -17,7 +17,6 @@ from tvpest.plotting._axes import (
     fitted_parts,
     literal,
     path_of,
-    positions,
     timeline,
 )
 from tvpest.statespace import TVPRegression
@@ -64,18 +63,18 @@ def plot_path(
     matplotlib.axes.Axes
     """
     model = fitted_parts(estimator, needs_outcome=False).final
-    path = path_of(model, smoothed)
+    path, seen = path_of(model, smoothed), seen_by(model)
     names: list[Any]
-    if columns is None and isinstance(model, TrendRegressor):
+    if columns is None and is_univariate(model):
         names = ["trend"]
     elif columns is None and not isinstance(model, FilterRegressor):
         names = path.columns.tolist()
         if not names:
             raise ValueError("There is no path to draw, as time_varying is empty.")
     elif columns is None:
-        names = model._roles.for_each_outcome(model._roles.coef_names)
+        names = seen.roles.for_each_outcome(seen.roles.coef_names)
         spans = np.ptp(path[names].to_numpy(), axis=0) > 1e-9 * path[names].abs().max()
-        sigma = [name for name in model._roles.for_each_outcome(["sigma"]) if name in path]
+        sigma = [name for name in seen.roles.for_each_outcome(["sigma"]) if name in path]
         is_only_sigma = isinstance(model, StructuralBreaks) and model.n_breaks_ and not spans.any()
         names = sigma if is_only_sigma else spans.index[spans].tolist() or names or sigma
     else:
@@ -94,7 +93,7 @@ def plot_path(
             shaded = model.confidence_bands(level, **options)
 
     ax = axes_or_new(ax)
-    order, times = timeline(model, ax)
+    order, times = seen.order, timeline(seen, ax)
     limits = ax.dataLim.frozen()
     for name in names:
         legend = literal(name)
@@ -106,9 +105,9 @@ def plot_path(
             ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
     if isinstance(model, TVPRegression) and not smoothed:
         drawn = [path[names]] + [shaded[n] for n in names if shaded is not None and n in shaded]
-        settled = min(5 * len(model._equation.moving), len(order) // 4)
+        settled = min(5 * len(seen.roles.coef_names), len(order) // 4)
         _scale_to(ax, np.hstack(drawn)[order[settled:]], limits)
-    return finish(ax, model._sample.is_dated)
+    return finish(ax, seen.is_dated)
 
 
 def _scale_to(ax: "Axes", values: Floats, earlier: "Bbox") -> None:
@@ -116,66 +115,3 @@ def _scale_to(ax: "Axes", values: Floats, earlier: "Bbox") -> None:
     shown = np.append(values, earlier.intervaly)
     shown = shown[np.isfinite(shown)]
     ax.dataLim.intervaly = shown.min(), shown.max()
-
-
-def plot_forecast(
-    estimator: Any,
-    steps: int | None = None,
-    X: Data = None,
-    *,
-    level: float = 0.95,
-    target: str = "point",
-    history: int = 40,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw ``estimator.forecast(steps, X)`` and its interval, after the latest outcomes.
-
-    Parameters
-    ----------
-    estimator : fitted estimator
-        Or a pipeline or search that ends in one.
-    steps : int, optional
-        The default is the rows of `X`, or 8 without it.
-    X : array-like of shape (steps, n_columns), optional
-        The regressors in those periods, if the model has any.
-    level : float, default=0.95
-        The coverage probability.
-    target : {"point", "average"}, default="point"
-        A model of one series can forecast the mean through each period instead.
-    history : int, default=40
-        How many rows of the sample to show.
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    check_integer("history", history, 1)
-    parts = fitted_parts(estimator)
-    model, sample = parts.final, parts.final._sample
-    if model._roles.outcomes:
-        raise ValueError("plot_forecast draws one series, and this model's y has several columns.")
-    if steps is None:
-        steps = 8 if X is None else len(X)
-    check_steps(steps)
-    options = {} if target == "point" else {"target": target}
-    if options and not isinstance(model, TrendRegressor):
-        raise ValueError(f'{type(model).__name__} forecasts only target="point"; got {target!r}.')
-    X = None if X is None else parts.transform(X)
-    forecast = model.forecast(steps, X, level=level, **options)
-    if sample.is_dated:
-        forecast = forecast.sort_index()
-
-    ax = axes_or_new(ax)
-    future = positions(forecast.index if sample.is_dated else sample.following(steps), ax)
-    order, times = timeline(model, ax)
-    ax.plot(times[-history:], sample.column("y")[order][-history:], color="0.25", label="Observed")
-    label = "Forecast of the mean so far" if options else "Forecast"
-    (line,) = ax.plot(future, forecast["mean"].to_numpy(), marker=".", label=label)
-    bounds = (future, forecast["lower"].to_numpy(), forecast["upper"].to_numpy())
-    color, legend = line.get_color(), f"{100 * level:g}% interval"
-    if steps == 1:  # an area would have no width
-        ax.vlines(*bounds, color=color, alpha=0.2, linewidth=6, label=legend)
-    else:
-        ax.fill_between(*bounds, color=color, alpha=0.2, linewidth=0, label=legend)
-    return finish(ax, sample.is_dated)

@@ -1,12 +1,14 @@
 """The probabilities of regimes over time, and the shape of the errors."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from tvpest._base.history import Seen, seen_by
 from tvpest._checks import check_flag, quote
 from tvpest._data.cells import read_table
 from tvpest._data.dates import parse_dates
@@ -55,12 +57,12 @@ def plot_regimes(
     """
     model = final_of(estimator, MarkovSwitchingRegression, ChangePointRegression)
     check_flag("smoothed", smoothed)
-    lines = _lines(model, regimes)
-    spans = [] if reference is None else _spans(model, reference)
-    path = model.smooth() if smoothed else model.filter()
+    path, seen = model.smooth() if smoothed else model.filter(), seen_by(model)
+    lines = _lines(model, regimes, path.columns)
+    spans = [] if reference is None else _spans(seen, reference)
 
     ax = axes_or_new(ax)
-    order, times = timeline(model, ax)
+    order, times = seen.order, timeline(seen, ax)
     for column, label in lines.items():
         ax.plot(times, path[column].to_numpy()[order], label=label)
     legend: str | None = reference_label
@@ -71,7 +73,7 @@ def plot_regimes(
             ax.axvspan(*ends, color="0.5", alpha=0.3, linewidth=0, zorder=0, label=legend)
             legend = None
     ax.set(ylim=(-0.02, 1.02), ylabel=f"{'Smoothed' if smoothed else 'Filtered'} probability")
-    finish(ax, model._sample.is_dated)
+    finish(ax, seen.is_dated)
     ax.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.12))
     return ax
 
@@ -106,21 +108,20 @@ def plot_error_density(estimator: Any, *, level: float = 0.95, ax: "Axes | None"
     return ax
 
 
-def _lines(model: Any, regimes: Any) -> dict[str, str]:
+def _lines(model: Any, regimes: Any, columns: pd.Index) -> dict[str, str]:
     """The columns to draw, with their names in the legend."""
     if isinstance(model, ChangePointRegression):
         if regimes is not None:
             raise ValueError("A change-point model's regimes have no numbers: leave regimes out.")
         return {"new_regime": "New regime"}
-    count = len(model.transition_matrix_)
-    means = model.regime_intercept_ + model.regime_coef_ @ model._means[model._spec.intercept :]
+    count, means = len(model.transition_matrix_), model.regime_mean_
     lines: dict[int | str, tuple[str, str]] = {
         i: (f"regime_{i}", f"Regime {i} (mean {means[i]:.3g}, sigma {model.regime_sigma_[i]:.3g})")
         for i in range(count)
     }
-    for prefix, size in zip(["volatility", "era"], model._spec.sizes[1:], strict=True):
-        for i in range(size * (size > 1)):
-            lines[f"{prefix}_{i}"] = f"{prefix}_{i}", f"{prefix.title()} {i}"
+    for name in columns.drop(seen_by(model).roles.coef_names):
+        if re.fullmatch(r"(volatility|era)_\d+", name):
+            lines[name] = name, name.replace("_", " ").title()
     if regimes is None:
         regimes = {1: list(lines)[1:] or [0], 2: [0]}.get(count, range(count))
     chosen = list(regimes) if pd.api.types.is_list_like(regimes) else [regimes]
@@ -131,22 +132,21 @@ def _lines(model: Any, regimes: Any) -> dict[str, str]:
     return dict(lines[key] for key in chosen)
 
 
-def _spans(model: Any, reference: Data) -> list[pd.Index]:
+def _spans(seen: Seen, reference: Data) -> list[pd.Index]:
     """The start of each reference spell and the end of its last period, as dates or positions."""
-    rows, placement = model._sample.rows()
     if isinstance(reference, tuple) and np.shape(reference) == (2,):
         reference = [reference]
     if np.ndim(reference) == 2 and np.shape(reference)[1] == 2:
         pairs = np.asarray(reference, dtype=object)
         try:
-            if rows.dates is None:
+            if seen.dates is None:
                 return [pd.Index([int(first), int(last) + 1]) for first, last in pairs]
             return [
                 pd.DatetimeIndex([_period(a).start_time, (_period(b) + 1).start_time])
                 for a, b in pairs
             ]
         except (TypeError, ValueError):
-            kind = "positions, as the sample has no dates" if rows.dates is None else "dates"
+            kind = "positions, as the sample has no dates" if seen.dates is None else "dates"
             raise ValueError(
                 f"reference has two columns, so it must hold pairs of {kind}. For a column of "
                 "0 and 1, make the dates its index."
@@ -159,10 +159,10 @@ def _spans(model: Any, reference: Data) -> list[pd.Index]:
     if flags.all():
         raise ValueError("reference is 1 in every row. Keep the rows that are 0 as well.")
     times = None if table.labels is None else parse_dates(table.labels, "reference")
-    if times is None or rows.dates is None:
-        if len(flags) != len(rows.values):
-            raise ValueError(f"reference has {len(flags)} rows, and the sample {len(rows.values)}.")
-        times = pd.Index(placement.steps) if rows.dates is None else rows.dates
+    if times is None or seen.dates is None:
+        if len(flags) != len(seen.values):
+            raise ValueError(f"reference has {len(flags)} rows, and the sample {len(seen.values)}.")
+        times = pd.Index(seen.periods) if seen.dates is None else seen.dates
     flags, times = flags[times.argsort()], times.sort_values()
     times = times.append(times[-1:] + (times[-1] - times[-2:][0]))
     edges = np.flatnonzero(np.diff(flags, prepend=0, append=0))

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from tvpest._base.trend import LatentTrendRegressor, TrendRegressor
+from tvpest._base.history import is_univariate, seen_by
 from tvpest._checks import check_level
 from tvpest.plotting._axes import axes_or_new, finish, fitted_parts, path_of, timeline
 
@@ -30,22 +30,22 @@ def plot_decomposition(
     matplotlib.axes.Axes
     """
     model = fitted_parts(estimator).final
-    if not isinstance(model, TrendRegressor):
+    if not is_univariate(model):
         raise TypeError(f"{type(model).__name__} has no trend and gap to draw. Use plot_path.")
     check_level(level)
-    path = path_of(model, smoothed)
+    path, seen = path_of(model, smoothed), seen_by(model)
 
     ax = axes_or_new(ax)
-    order, times = timeline(model, ax)
+    order, times = seen.order, timeline(seen, ax)
     path = path.iloc[order]
-    ax.plot(times, model._sample.column("y")[order], color="0.45", linewidth=0.8, label="Observed")
+    ax.plot(times, seen.y[order], color="0.45", linewidth=0.8, label="Observed")
     kind = "Smoothed" if smoothed else "Filtered"
     (line,) = ax.plot(times, path["trend"].to_numpy(), linewidth=2, label=f"{kind} trend")
-    if isinstance(model, LatentTrendRegressor):
+    if hasattr(model, "confidence_bands"):
         lower, upper = model.confidence_bands(level, smoothed=smoothed)["trend"].to_numpy()[order].T
         color, legend = line.get_color(), f"{100 * level:g}% band"
         ax.fill_between(times, lower, upper, color=color, alpha=0.2, linewidth=0, label=legend)
     ax.fill_between(times, path["gap"].to_numpy(), color="C1", alpha=0.5, linewidth=0, label="Gap")
     if "shift" in path and path["shift"].abs().max() > 0:
         ax.plot(times, path["shift"].to_numpy(), color="C2", linewidth=1, label="Level shift")
-    return finish(ax, model._sample.is_dated)
+    return finish(ax, seen.is_dated)

@@ -7,7 +7,7 @@ import pandas as pd
 from tvpest._checks import check_level
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.limits import critical_value
-from tvpest._storage import public
+from tvpest._pickling import public
 
 
 @public

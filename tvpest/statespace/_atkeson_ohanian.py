@@ -1,31 +1,104 @@
 """The moving average that inflation forecasts are measured against."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.trend import TrendRegressor, trend_pass
-from tvpest._checks import check_integer
+from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.future import Future, Step
+from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
+from tvpest._checks import check_integer, warn
 from tvpest._data.design import Design
+from tvpest._inference import student
 from tvpest._inference.covariance import long_run_covariance, resolve_lags
-from tvpest._storage import public, stored
-from tvpest._typing import Floats, Ints, State
+from tvpest._inference.mixture import Mixture
+from tvpest._pickling import public
+from tvpest._typing import Floats, Ints
 from tvpest.exceptions import IdentificationWarning
+from tvpest.statespace._trend import trend_pass, warn_if_not_a_rate
 
 #: Errors are measured this far ahead at most, and no further than half of the sample.
 _FURTHEST = 120
 
 
-class Fit(NamedTuple):
+class AverageState(NamedTuple):
+    recent: Floats  #: the last observations, up to a window of them
+    n_missing: int  #: periods since the last
+
+
+@dataclass(frozen=True, eq=False)
+class MovingAverageModel(RegressionModel[AverageState]):
     window: int
     errors: Floats  #: root mean squares by horizon, for one period and for the average
 
+    def initial_state(self) -> AverageState:
+        return AverageState(np.empty(0), 0)
+
+    def filter(self, design: Design, state: AverageState) -> FilterPass:
+        y = design.y
+        trend = _moving_average(y, state.recent, self.window)
+        periods = np.arange(-1, len(y))
+        latest = np.where(np.append(False, design.observed), periods, -1 - state.n_missing)
+        n_missing = periods - np.maximum.accumulate(latest)
+        log_density = student.log_density(y - trend[:-1], self._error_at(n_missing[:-1] + 1), 0)
+        path = np.column_stack([trend[1:], np.where(design.observed, y, trend[1:]) - trend[1:]])
+        recent = np.append(state.recent, y[design.observed])[-self.window :].copy()
+        return trend_pass(path, trend[:-1], log_density, AverageState(recent, int(n_missing[-1])))
+
+    def predictive(self, design: Design, state: AverageState, mean: Floats) -> Future:
+        horizons = np.arange(1, len(mean) + 1)
+        point = self._error_at(horizons + state.n_missing)
+        # Periods missing at the end add to the average's variance what they add to a point's.
+        added = np.maximum(point**2 - self._error_at(horizons) ** 2, 0)
+        return MeasuredFuture(mean, point, np.sqrt(self._error_at(horizons, True) ** 2 + added))
+
+    def _error_at(self, horizons: Ints, average: bool = False) -> Floats:
+        known = self.errors[int(average)]
+        nearest = np.minimum(horizons, len(known))
+        return known[nearest - 1] * np.sqrt(horizons / nearest)
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredFuture(Future):
+    """Normal errors, with measured standard deviations for each period and for each average."""
+
+    mean: Floats
+    point: Floats
+    average: Floats
+
+    def closed_form(self, average: bool) -> Mixture:
+        return Mixture.single(
+            self.mean, self.average if average else self.point
+        )  # the mean is flat
+
+    def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
+        return self.paths(n_paths, rng, average=False)
+
+    def paths(self, n_paths: int, rng: np.random.Generator, average: bool) -> Iterator[Step]:
+        """An error is as correlated with the sum of the earlier ones as the averages imply.
+
+        Sizes that were measured apart can imply a correlation beyond 1. It is then held there,
+        and the averages are stretched to their own size.
+        """
+        total, variance = np.zeros(n_paths), 0.0
+        sizes = zip(self.mean, self.point, self.average, strict=True)
+        for count, (mean, size, of_average) in enumerate(sizes, start=1):
+            bound = size * np.sqrt(variance)
+            cov = np.clip(((count * of_average) ** 2 - variance - size**2) / 2, -bound, bound)
+            slope = cov / variance if variance > 0 else 0.0
+            own = np.sqrt(max(size**2 - slope * cov, 0))
+            error = slope * total + own * rng.standard_normal(n_paths)
+            total, variance = total + error, variance + 2 * cov + size**2
+            if average:
+                error, size = total * of_average / np.sqrt(variance), of_average
+            yield Step(mean + error, np.full(n_paths, mean), size)
+
 
 @public
-class AtkesonOhanian(TrendRegressor):
+class AtkesonOhanian(FilterRegressor):
     """The benchmark of Atkeson and Ohanian (2001): inflation will be what it has lately been.
 
     The trend is the mean of the last `window` observations, and is the forecast at every horizon.
@@ -58,7 +131,10 @@ class AtkesonOhanian(TrendRegressor):
     [3.0, 3.0]
     """
 
-    _fit = stored(Fit)
+    _model: MovingAverageModel
+    _state: AverageState
+    _ignores_X = True
+    __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(self, *, window: int = 4) -> None:
         self.window = window
@@ -66,69 +142,37 @@ class AtkesonOhanian(TrendRegressor):
     def _check_params(self) -> None:
         check_integer("window", self.window, 1)
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
+    def _estimate(self, design: Design, previous: Self | None) -> MovingAverageModel:
         y, window = design.y, int(self.window)
         if design.n_obs <= window:
             raise ValueError(
                 f"Too few rows: y has {design.n_obs} values, and window={window} needs at least "
                 f"{window + 1}."
             )
-        self._check_rate(y, seasons=False)
+        warn_if_not_a_rate(y, self._sample, seasons=False)
         trend = _moving_average(y, np.empty(0), window)
         errors = y - trend[:-1]
         squares = errors[~np.isnan(errors)] ** 2
-        self._fit = Fit(window, _errors_by_horizon(y, trend[1:]))
         sigma, variance = np.sqrt(squares.mean()), np.full((1, 1), np.nan)
         if np.ptp(squares) > 0:
             deviations = (squares / squares.mean() - 1)[:, None]
             variance = long_run_covariance(deviations, resolve_lags("auto", deviations))
             variance *= (sigma / 2 / len(squares)) ** 2
         else:
-            self._warn(
+            warn(
                 "The rule's errors in this sample are all of one size, so sigma has no standard "
                 "error, and the intervals mean little.",
                 IdentificationWarning,
             )
         self._set_estimates(["sigma"], np.array([sigma]), variance)
         self.n_obs_, self.converged_, self.n_iter_ = len(squares), True, 1
+        return MovingAverageModel(window, _errors_by_horizon(y, trend[1:]))
 
     def _path_names(self) -> list[str]:
         return ["trend", "gap"]
 
-    def _initial_state(self) -> State:
-        return {"recent": np.empty(0), "n_missing": 0}
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        y, window = design.y, self._fit.window
-        trend = _moving_average(y, state["recent"], window)
-        periods = np.arange(-1, len(y))
-        latest = np.where(np.append(False, design.observed), periods, -1 - state["n_missing"])
-        n_missing = periods - np.maximum.accumulate(latest)
-        sigma = self._error_at(n_missing[:-1] + 1)
-        log_density = -(((y - trend[:-1]) / sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
-        path = np.column_stack([trend[1:], np.where(design.observed, y, trend[1:]) - trend[1:]])
-        recent = np.append(state["recent"], y[design.observed])[-window:].copy()
-        after = {"recent": recent, "n_missing": int(n_missing[-1])}
-        return trend_pass(path, trend[:-1], log_density, after)
-
-    def _forecast_bounds(
-        self, design: Design, mean: Floats, level: float, average: bool = False
-    ) -> tuple[Floats, Floats]:
-        horizons, n_missing = np.arange(1, len(mean) + 1), self._state["n_missing"]
-        error = self._error_at(horizons + n_missing)
-        if average:  # periods missing at the end add to its variance what they add to a point's
-            added = np.maximum(error**2 - self._error_at(horizons) ** 2, 0)
-            error = np.sqrt(self._error_at(horizons, average) ** 2 + added)
-        margin = special.ndtri((1 + level) / 2) * error
-        return mean - margin, mean + margin
-
-    def _error_at(self, horizons: Ints, average: bool = False) -> Floats:
-        known = self._fit.errors[int(average)]
-        nearest = np.minimum(horizons, len(known))
-        return known[nearest - 1] * np.sqrt(horizons / nearest)
-
     def _report(self) -> Report:
-        window, notes = self._fit.window, []
+        window, notes = self._model.window, []
         if self._sample.calendar.months == 1 and window < 12:
             notes.append("The rows are months, and the usual benchmark is a year: window=12.")
         rule = f"{self.intercept_:.4g}, the mean of the last {window} observations"

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._checks import check_size
+from tvpest._checks import check_size, quote, warn
+from tvpest._data.columns import Roles
 from tvpest._data.sample import spread
 from tvpest._inference.covariance import Sandwich, principal_axes, resolve_lags
+from tvpest._inference.estimates import Estimates
 from tvpest._inference.instability import Regression
 from tvpest._inference.instruments import LEAST_SCALE, row_products
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.breaks._fit.search import regime_design
+from tvpest.breaks._model import PiecewiseModel
+from tvpest.exceptions import IdentificationWarning
 
 
 class RegimeEstimates(NamedTuple):
@@ -59,3 +63,43 @@ def fit_regimes(
     return RegimeEstimates(
         coef, identified, error_cov, Sandwich(steps, lags).long_run(influence), lags
     )
+
+
+def label_regimes(
+    found: RegimeEstimates,
+    starts: Ints,
+    moving: list[int],
+    roles: Roles,
+    y_unit: Floats,
+    x_unit: Floats,
+) -> tuple[PiecewiseModel, Estimates]:
+    """In the user's units. It warns of coefficients and fits that mean nothing."""
+    regimes = range(len(starts) + 1)
+    fixed = [j for j in range(len(x_unit)) if j not in moving]
+    columns = moving * len(regimes) + fixed
+    names = [f"{name}[{i}]" for i in regimes for name in roles.names_of(moving)]
+    names += roles.names_of(fixed)
+    if lost := [name for name, ok in zip(names, found.identified, strict=True) if not ok]:
+        warn(
+            f"Within their regimes, {quote(lost)} are collinear or have only zeros. Their "
+            "values are arbitrary, and have no standard error. Leave dummies out of "
+            "time_varying.",
+            IdentificationWarning,
+        )
+    sigma = np.sqrt(np.einsum("jaa->ja", found.error_cov))
+    if (sigma <= 2 * LEAST_SCALE).any():
+        warn(
+            "The regressors fit y exactly in some regime (is y among them?), so its standard "
+            "errors and the tests mean nothing.",
+            IdentificationWarning,
+        )
+    units = np.outer(y_unit, np.append(1 / x_unit[columns], np.ones(len(regimes))))
+    values = np.vstack([found.coef, sigma]).T * units
+    known = np.where(np.append(found.identified, np.ones(len(regimes))), units, np.nan)
+    names = roles.for_each_outcome(names + [f"sigma[{i}]" for i in regimes])
+    estimates = Estimates(names, values.ravel(), found.cov * np.outer(known, known))
+
+    coef = np.empty((len(regimes), len(x_unit), len(y_unit)))
+    own, shared, _ = np.split(values.T, [len(columns) - len(fixed), len(columns)])
+    coef[:, moving], coef[:, fixed] = own.reshape(len(regimes), -1, len(y_unit)), shared
+    return PiecewiseModel(starts, coef, found.error_cov, y_unit), estimates

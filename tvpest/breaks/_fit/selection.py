@@ -1,16 +1,66 @@
 """How many breaks there are."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tvpest._checks import warn
 from tvpest._inference.hypotheses import TestResult
-from tvpest._inference.instability import Regression, wald_sequence
+from tvpest._inference.instability import Regression, fewest_rows, wald_sequence
 from tvpest._inference.instruments import LEAST_SCALE, partial_out
 from tvpest._inference.limits import pvalue
 from tvpest._typing import Floats, Ints
-from tvpest.breaks._fit.search import regime_design
+from tvpest.breaks._fit.search import Partition, regime_design, search
+from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
+
+
+class Rule(NamedTuple):
+    """The arguments of `StructuralBreaks` that choose the breaks."""
+
+    n_breaks: int | str
+    max_breaks: int
+    trim: float
+    cov: str
+    hac_lags: int | str
+    significance: float
+
+
+class Choice(NamedTuple):
+    partition: Partition
+    criteria: pd.DataFrame
+    candidates: list[Ints]  #: for each of its rows, the first period of each new regime
+    tests: list[TestResult]
+
+
+def choose_breaks(regression: Regression, y_unit: Floats, rule: Rule) -> Choice:
+    min_rows, message = fewest_rows(rule.trim, regression)
+    room = regression.most_breaks(min_rows) if regression.orthonormal().has_errors else 0
+    how = rule.n_breaks
+    if not isinstance(how, str) and how > room:
+        raise ValueError(f"n_breaks is {how}, but {_why_no_room(regression, min_rows, room)}.")
+    counts = list(range(min(rule.max_breaks, room) + 1)) if isinstance(how, str) else [how]
+    if message and counts[-1]:
+        warn(message, DataWarning)
+    if isinstance(how, str) and regression.n_moving and not room:
+        cause = _why_no_room(regression, min_rows, room)
+        warn(f"No break was looked for: {cause}.", IdentificationWarning)
+
+    found, tests = search(regression, min_rows, counts), list[TestResult]()
+    table = criteria(regression, [partition.breaks for partition in found], y_unit)
+    if how == "sequential":
+        chosen, tests = _test_in_turn(regression, found, min_rows, rule)
+    else:
+        chosen = found[table[how].argmin() if isinstance(how, str) else 0]
+    if isinstance(how, str) and 0 < rule.max_breaks == len(chosen.breaks):
+        warn(
+            f"The fit has as many breaks as max_breaks={rule.max_breaks} allows. There may be "
+            "more, or the change may be a drift or a trend.",
+            BoundaryWarning,
+        )
+    candidates = [regression.periods[partition.breaks - 1] + 1 for partition in found]
+    return Choice(chosen, table, candidates, tests)
 
 
 def criteria(regression: Regression, candidates: list[Ints], y_unit: Floats) -> pd.DataFrame:
@@ -60,4 +110,28 @@ def sequential_test(
         max(sequence.df for sequence in sequences),
         null=f"the number of breaks is {count}, and not {count + 1}",
         name=f"Sup-Wald ({count + 1} | {count})",
+    )
+
+
+def _test_in_turn(
+    regression: Regression, found: list[Partition], min_rows: int, rule: Rule
+) -> tuple[Partition, list[TestResult]]:
+    tests = []
+    for partition in found[:-1]:
+        test = sequential_test(regression, partition.breaks, min_rows, rule.cov, rule.hac_lags)
+        if test is not None:
+            tests.append(test)
+        if test is None or test.pvalue >= rule.significance:
+            return partition, tests
+    return found[-1], tests
+
+
+def _why_no_room(regression: Regression, min_rows: int, room: int) -> str:
+    if not regression.n_moving:
+        return "time_varying lets no coefficient break"
+    if not regression.orthonormal().has_errors:
+        return "constant coefficients leave no errors to explain"
+    return (
+        f"{len(regression.Y)} complete rows have room for {room} break(s), with regimes of at "
+        f"least {min_rows} rows. Lower trim, or let fewer coefficients break"
     )

@@ -6,6 +6,7 @@ regressors whose coefficients break, `n_fixed` whose coefficients do not, and th
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import inline, kernel
 from tvpest._typing import Floats, Ints
 
@@ -50,7 +51,11 @@ def refine(
     least, best, last = np.inf, cuts[1:-1].copy(), totals[-1]
     depth = min(n_new, 1)
     cuts[1] += min_rows - 1
+    count = 0
     while True:
+        count += 1
+        if should_stop(count, width**3):
+            return least, best
         if depth:
             cuts[depth] += 1
             if cuts[depth] > stop - (n_new - depth + 1) * min_rows:

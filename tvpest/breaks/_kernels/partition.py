@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, part
 from tvpest._typing import Floats, Ints
 
@@ -24,6 +25,8 @@ def best_partitions(rows: Floats, k: int, min_rows: int, max_breaks: int) -> Int
     best = np.full((max_breaks + 1, n + 1), np.inf)
     starts = np.zeros((max_breaks + 1, n + 1), dtype=np.int64)
     for stop in range(1, n + 1):
+        if should_stop(stop, n * (k * width + max_breaks)):
+            break
         n_running = min(max(stop - min_rows + 1, 1), n_starts)
         _add_row(rows[stop - 1], n_running, pivots, triangles, squares, left, work)
         best[0, stop] = squares[0]

@@ -1,6 +1,7 @@
 """A user's function or a built-in model, tied to the columns and parameters of one fit."""
 
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,16 @@ class Conditions(NamedTuple):
             for error in self.errors
             for instrument in self.instruments
         ]
+
+    def describe(self) -> dict[str, str]:
+        moments = self.moments
+        name = repr(moments) if self.is_built_in else getattr(moments, "__name__", "function")
+        facts = {"Moments": f"{name} (conditions: {len(self.names)})"}
+        if self.instruments != [CONSTANT]:
+            facts["Instruments"] = ", ".join(self.instruments)
+        if fixed := list(compress(self.parameters, self.lower == self.upper)):
+            facts["Fixed"] = ", ".join(fixed)
+        return facts
 
     def arrange(self, values: Floats) -> Periods:
         data, own = values[:, self.read], values[:, :0]

@@ -1,13 +1,18 @@
 """What can be wrong with a GMM solution or its weights, and which part is to blame."""
 
+from itertools import compress
+
 import numpy as np
 from scipy.linalg import lapack
 
-from tvpest._checks import quote
+from tvpest._checks import quote, warn
 from tvpest._inference.covariance import inverse_root
 from tvpest._inference.derivatives import WIDTH, central_differences
+from tvpest._inference.instruments import WEAK_F
 from tvpest._typing import Bools, Floats
+from tvpest.exceptions import IdentificationWarning, WeakInstrumentWarning
 from tvpest.gmm._conditions.problem import Problem, Solution
+from tvpest.gmm._conditions.slopes import first_stage_f
 
 #: With parameters in their scales and errors in theirs, a smaller slope is numerical noise.
 _FLAT = 1e-7
@@ -96,3 +101,33 @@ def weights_root(problem: Problem, cov: Floats) -> Floats:
         "One is constant, or a combination of the others. Drop it; or, if it should not be, "
         "try other starting values."
     )
+
+
+def check_solution(problem: Problem, solution: Solution) -> Bools:
+    """The parameters that the moments identify at the start, but not at this solution."""
+    names, free = problem.conditions.parameters, problem.box.interior(solution.theta)
+    flat = unidentified(problem, solution.theta, free)
+    if flat.any() and (never := flat & unidentified(problem, problem.start, free)).any():
+        raise ValueError(
+            f"The moments do not identify {quote(list(compress(names, never)))}: their means "
+            "do not respond to each one separately, or not smoothly. Add a condition, fix a "
+            "parameter with equal bounds, or try other starting values."
+        )
+    problem.rescale(solution.theta)
+    if lacks_root(problem, solution):
+        warn(
+            "There are as many conditions as parameters, but the search found no constant "
+            "values that satisfy them all, so the estimates and their standard errors are "
+            "unreliable. Try other starting values.",
+            IdentificationWarning,
+        )
+    if len(problem.conditions.instruments) > 1 and (chosen := free & ~flat).any():
+        strength = first_stage_f(problem, solution.theta, np.flatnonzero(chosen).tolist())
+        if strength < WEAK_F:
+            warn(
+                "The instruments are weak: their first-stage F for the derivatives of the "
+                f"residuals is {strength:.2f}, below {WEAK_F:g}. The estimates may be biased, "
+                "and their intervals and tests are unreliable.",
+                WeakInstrumentWarning,
+            )
+    return flat

@@ -4,12 +4,13 @@ from itertools import compress
 
 import numpy as np
 
-from tvpest._checks import check_size, quote
+from tvpest._checks import check_size, quote, warn
 from tvpest._data.dates import show
 from tvpest._data.estimable import find_collinear
 from tvpest._data.rows import Rows
 from tvpest._inference.covariance import principal_axes
 from tvpest._typing import Floats, Ints
+from tvpest.exceptions import DataWarning
 from tvpest.gmm._conditions.binding import CONSTANT, Conditions, Periods
 
 
@@ -59,3 +60,20 @@ def check_finite(
             f"in row {row if rows.labels is None else show(rows.labels[row])}. Check that row's "
             "values and units, start_params and bounds."
         )
+
+
+def warn_of_columns(conditions: Conditions, values: Floats) -> None:
+    names, model = [conditions.columns[i] for i in conditions.read], conditions.moments
+    used = conditions.read + conditions.listed
+    missing = np.isnan(values[:, used])
+    if 2 * np.count_nonzero(missing.any(axis=1)) > len(values):
+        worst = conditions.columns[used[missing.sum(axis=0).argmax()]]
+        message = f"Over half of the rows are left out, most often because {worst!r} is missing."
+        warn(message, DataWarning)
+    if idle := [name for i, name in enumerate(conditions.columns) if i not in used]:
+        message = f"{type(model).__name__} reads {quote(names)}, and ignores {quote(idle)}."
+        warn(message, DataWarning)
+    if conditions.is_built_in and (
+        message := model._data_warning(values[:, conditions.read], names)
+    ):
+        warn(message, DataWarning)

@@ -1,12 +1,10 @@
-"""The derivatives G of the conditions at constant parameters: their strength, and their steps."""
+"""The derivatives G of the conditions at constant parameters, and their strength."""
 
 import numpy as np
 
-from tvpest._checks import quote
 from tvpest._inference.covariance import inverse_root, principal_axes
 from tvpest._typing import Floats
 from tvpest.gmm._conditions.problem import Problem
-from tvpest.gmm._gamm.kernels.moment_filter import Steering
 
 #: G can steer if it is four standard errors from zero.
 _CLEAR = 16.0
@@ -56,18 +54,3 @@ def leave_turning_point(problem: Problem, theta: Floats, steered: list[int]) -> 
         if is_inside and first_stage_f(problem, point, steered) > _CLEAR:
             return point
     return theta
-
-
-def measure_steering(
-    problem: Problem, theta: Floats, whiten: Floats, steered: list[int], decay: float, margin: float
-) -> Steering:
-    G = static_slopes(problem, theta, whiten)[1][:, steered]
-    if not np.isfinite(G).all() or (rotate := principal_axes(G)).shape[1] < len(steered):
-        names = [problem.conditions.parameters[i] for i in steered]
-        raise ValueError(
-            f"The moments do not respond to each of {quote(names)} at the constant estimates, so "
-            "there is no step to take. Check that GMM fits them from these starting values."
-        )
-    whiten, rotate, static = map(np.ascontiguousarray, (whiten, rotate, G @ rotate))
-    places = np.array(steered, dtype=np.int64)
-    return Steering(places, problem.scale, *problem.box, whiten, rotate, static, decay, margin)

@@ -2,36 +2,38 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
 from tvpest._checks import check_choice, check_flag, pick_names, quote, warn
-from tvpest._data.sample import spread
 from tvpest._inference.covariance import HAC_KERNELS, hac_lags_warning, inverse_root
+from tvpest._inference.estimates import Estimates
 from tvpest._inference.hypotheses import TestResult, chi2_test, read_values
-from tvpest._inference.instruments import row_products
 from tvpest._inference.optimize import Optimum
-from tvpest._storage import public, stored
-from tvpest._typing import ColumnSpec, Floats, State
+from tvpest._kernels.interrupts import guard
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Floats
 from tvpest.exceptions import ConvergenceWarning, DataWarning, IdentificationWarning
-from tvpest.gmm._conditions.binding import Periods
+from tvpest.gmm._conditions.binding import Conditions, Periods
 from tvpest.gmm._conditions.diagnosis import (
     FAR_OFF,
+    check_solution,
     inaccurate_slopes,
     lacks_root,
     misfit,
     unidentified,
     weights_root,
 )
-from tvpest.gmm._conditions.estimator import MomentEstimator, Pass
+from tvpest.gmm._conditions.estimator import MomentEstimator
 from tvpest.gmm._conditions.function import read_jacobian
 from tvpest.gmm._conditions.problem import Problem, Solution
 from tvpest.gmm._conditions.steps import first_step, snap
 from tvpest.gmm._conditions.weights import Weights, read_weight_matrix
 from tvpest.gmm._static.inference import Linearised, j_test, least_j
+from tvpest.gmm._static.model import GMMModel, LagState
 
 _WEIGHTINGS = {
     "two-step": "two-step",
@@ -39,6 +41,15 @@ _WEIGHTINGS = {
     "cue": "continuously updated",
     "identity": "one-step",
 }
+
+
+class GMMFit(NamedTuple):
+    """What the summary and later tests need of the estimation."""
+
+    weighting: str
+    weights: Weights
+    moment_cov: Floats  #: of the sums, as the tests use it
+    max_iter: int
 
 
 @public
@@ -119,9 +130,9 @@ class GMM(MomentEstimator):
     (3, 1)
     """
 
-    _weights = stored(Weights)
-    _moment_cov: Floats  #: of the sums, as the tests use it
-    _score_root: Floats
+    _model: GMMModel
+    _state: LagState
+    _fit: GMMFit
 
     def __init__(
         self,
@@ -179,8 +190,9 @@ class GMM(MomentEstimator):
         check_is_fitted(self)
         if (conditions is None) == (restrictions is None):
             raise ValueError("difference_test needs either conditions or restrictions.")
-        model, theta, (rows, steps) = self._conditions, self._theta, self._sample.fitted_rows()
-        names, box, periods = model.names, model.box, model.arrange(spread(rows.values, steps))
+        model, theta, fit = self._model.conditions, self._model.theta.copy(), self._fit
+        periods = model.arrange(self._arrange(*self._sample.fitted_rows()))
+        names, box = model.names, model.box
         kept, start, free = np.ones(len(names), dtype=bool), theta.copy(), box.lower < box.upper
         if restrictions is None:
             places = pick_names("conditions", conditions, names)
@@ -200,10 +212,10 @@ class GMM(MomentEstimator):
                 )
             box = box.holding(start, np.isin(np.arange(len(start)), places))
 
-        with np.errstate(all="ignore"):
-            problem = Problem(model, periods, self._whiten, theta, self._max_iter)
-            whole = least_j(problem, self._moment_cov, np.ones_like(kept), theta, model.box)
-            other = least_j(problem, self._moment_cov, kept, start, box)
+        with guard(), np.errstate(all="ignore"):
+            problem = Problem(model, periods, self._model.whiten, theta, fit.max_iter)
+            whole = least_j(problem, fit.moment_cov, np.ones_like(kept), theta, model.box)
+            other = least_j(problem, fit.moment_cov, kept, start, box)
             if not np.isfinite(other.value):
                 raise ValueError("The moments are not finite under these restrictions.")
             if not kept.all() and unidentified(problem, theta, free, kept).any():
@@ -215,10 +227,6 @@ class GMM(MomentEstimator):
             )
         return chi2_test(max(difference, 0), len(places), null=null, name="Difference in J")
 
-    @property
-    def _theta(self) -> Floats:
-        return self.params_.to_numpy(copy=True)
-
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("weighting", self.weighting, list(_WEIGHTINGS))
@@ -227,34 +235,36 @@ class GMM(MomentEstimator):
         check_flag("prewhiten", self.prewhiten)
         check_flag("center", self.center)
 
-    def _estimate(self, periods: Periods, start: Floats) -> None:
-        conditions = self._conditions
+    def _estimate(
+        self, conditions: Conditions, periods: Periods, whiten: Floats, start: Floats
+    ) -> GMMModel:
         jacobian = read_jacobian(self.jacobian, conditions, start, periods.data[periods.observed])
-        problem = Problem(conditions, periods, self._whiten, start, self.max_iter, jacobian)
+        problem = Problem(conditions, periods, whiten, start, self.max_iter, jacobian)
         solution = first_step(problem)
         terms = problem.terms(problem.errors_at(solution.theta))
-        self._score_root = inverse_root(terms.T @ terms / len(terms))
+        score_root = inverse_root(terms.T @ terms / len(terms))
         if self.weight_matrix is not None:
             root = read_weight_matrix(self.weight_matrix, conditions.names)
             solution = problem.solve_at_any_scale(root @ problem.to_named, solution)
         elif self.weighting == "identity":
             solution = problem.solve_at_any_scale(problem.to_named, solution)
 
-        self._weights = weights = self._choose_weights(problem, solution.theta)
-        self._weighting, self._max_iter = self.weighting, self.max_iter
+        weights = self._choose_weights(problem, solution.theta)
         self.hac_lags_ = weights.lags
         is_efficient = self.weighting != "identity" and problem.n_extra > 0
         if is_efficient:
             solution = weights.reweigh(self.weighting, problem, solution)
         solution = snap(problem, solution)
-        self._set_inference(problem, solution, is_efficient)
+        moment_cov = self._set_inference(problem, solution, weights, is_efficient)
+        self._fit = GMMFit(self.weighting, weights, moment_cov, self.max_iter)
         if self.j_test_.pvalue < 1e-3 and misfit(problem, solution.theta) > FAR_OFF:
-            self._warn(
+            warn(
                 "The conditions' means are about as large as the conditions themselves. Either "
                 "the model is far from true, or the search needs other starting values or bounds.",
                 IdentificationWarning,
             )
         self._set_convergence(solution.optimum)
+        return GMMModel(conditions, whiten, score_root, solution.theta.copy())
 
     def _choose_weights(self, problem: Problem, theta: Floats) -> Weights:
         options = {
@@ -268,58 +278,60 @@ class GMM(MomentEstimator):
             cov = "hac" if is_hac else "robust"
         if cov != "hac":
             if chosen:
-                self._warn(
-                    f"Without cov='hac', setting {quote(chosen)} has no effect.", DataWarning
-                )
+                warn(f"Without cov='hac', setting {quote(chosen)} has no effect.", DataWarning)
             return Weights(cov, center=bool(self.center))
         weights = Weights(cov, self.hac_kernel, 0, bool(self.center), bool(self.prewhiten))
         weights = weights.with_lags(self.hac_lags, problem, theta)
         if message := hac_lags_warning(self.hac_lags, cov, self.n_obs_):
-            self._warn(message, DataWarning)
+            warn(message, DataWarning)
         return weights
 
-    def _set_inference(self, problem: Problem, solution: Solution, is_efficient: bool) -> None:
-        theta, names, box = solution.theta, self._conditions.parameters, problem.box
-        free, flat = box.interior(theta), self._check_solution(problem, solution)
-        cov = self._weights.covariance(problem, theta)
+    def _set_inference(
+        self, problem: Problem, solution: Solution, weights: Weights, is_efficient: bool
+    ) -> Floats:
+        """Returns the covariance of the sums, as the tests use it."""
+        theta, names, box = solution.theta, problem.conditions.parameters, problem.box
+        free, flat = box.interior(theta), check_solution(problem, solution)
+        cov = weights.covariance(problem, theta)
         if problem.n_extra:
             weights_root(problem, cov)
         local = Linearised(problem, solution, free & ~flat)
         known = np.where(free & ~flat, 1.0, np.nan)
-        self._set_estimates(names, theta, local.covariance(cov) * np.outer(known, known))
+        estimates = Estimates(names, theta, local.covariance(cov) * np.outer(known, known))
+        self._set_estimates(*estimates)
         if is_efficient:
             inverse = np.linalg.inv(solution.root)
-            self._moment_cov = inverse @ inverse.T
+            moment_cov = inverse @ inverse.T
             self.j_test_ = j_test(2 * solution.optimum.value, len(cov) - int(free.sum()))
         elif lacks_root(problem, solution):
-            self._moment_cov = cov
+            moment_cov = cov
             self.j_test_ = j_test(float(np.sum((inverse_root(cov) @ local.sums) ** 2)), 0)
         else:
-            self._moment_cov, self.j_test_ = cov, local.j_test(cov)
-        self.moment_tests_ = local.moment_tests(self._moment_cov)
+            moment_cov, self.j_test_ = cov, local.j_test(cov)
+        self.moment_tests_ = local.moment_tests(moment_cov)
 
-        if at_edge := list(compress(names, ~free & (box.lower < box.upper))):
-            self._warn_of_edge(at_edge)
+        estimates.warn_of_edge(list(compress(names, ~free & (box.lower < box.upper))))
         if flat.any():
-            self._warn(
+            warn(
                 "The criterion is flat at the estimates, so there is no standard error for "
                 f"{quote(list(compress(names, flat)))}. Try other starting values.",
                 IdentificationWarning,
             )
         if len(cov) > max(self.n_obs_ / 10, free.sum() + 1):
-            self._warn(
+            warn(
                 f"{len(cov)} moment conditions are many for {self.n_obs_} rows, so the estimates "
                 "may be biased and their intervals too narrow.",
                 IdentificationWarning,
             )
-        is_checked = self.jacobian is not None or not self._conditions.is_built_in
+        is_checked = self.jacobian is not None or not problem.conditions.is_built_in
         if is_checked and (inaccurate := inaccurate_slopes(problem, theta) & free & ~flat).any():
             cause = "jacobian disagrees with" if self.jacobian else "The moments are too rough for"
-            self._warn(
+            warn(
                 f"{cause} numerical derivatives in {quote(list(compress(names, inaccurate)))}, so "
                 "the estimates and standard errors may be wrong.",
                 ConvergenceWarning,
             )
+        return moment_cov
 
     def _set_convergence(self, optimum: Optimum) -> None:
         self.converged_, self.n_iter_ = optimum.converged, optimum.n_iter
@@ -331,27 +343,16 @@ class GMM(MomentEstimator):
             advice = "Try other starting values"
         if not optimum.converged:
             message = f"The search did not converge in {optimum.n_iter} iterations. {advice}."
-            self._warn(message, ConvergenceWarning)
-
-    def _move(self, periods: Periods, state: State) -> Pass:
-        theta = self._theta
-        errors = self._conditions.evaluate_periods(theta, periods)
-        return Pass(np.tile(theta, (len(errors) + 1, 1)), errors, {})
-
-    def _path_names(self) -> list[str]:
-        return self._conditions.parameters
-
-    def _loss(self, errors: Floats, Z: Floats) -> float:
-        return float(np.sum((self._score_root @ row_products(errors, Z).mean(axis=0)) ** 2))
+            warn(message, ConvergenceWarning)
 
     def _report(self) -> Report:
-        weights = self._weights
+        weights = self._fit.weights
         details = [f"{weights.kernel}, lag {weights.lags}"] * (weights.cov == "hac")
         details += ["prewhitened"] * weights.prewhiten
         details += ["centred" if weights.center else "uncentred"]
         facts = {
-            **self._describe_moments(),
-            "Weighting": _WEIGHTINGS[self._weighting],
+            **self._model.conditions.describe(),
+            "Weighting": _WEIGHTINGS[self._fit.weighting],
             "Covariance": f"{weights.cov.replace('hac', 'HAC')} ({', '.join(details)})",
         }
         ratios = {name: test.statistic for name, test in self.moment_tests_.items()}

@@ -1,45 +1,48 @@
 """The control function with time-varying volatility, of chapter 3 in Hwu (2018)."""
 
-from functools import partial
-from itertools import combinations, compress
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.static import StaticRegressor
-from tvpest._checks import check_choice, check_integer, check_size, is_integer, is_number, quote
+from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import (
+    check_choice,
+    check_integer,
+    check_level,
+    check_size,
+    holding_warnings,
+    is_integer,
+    is_number,
+)
 from tvpest._data.design import Design
-from tvpest._data.sample import spread
+from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.covariance import (
     check_hac_lags,
-    long_run_covariance,
-    principal_axes,
 )
-from tvpest._inference.hypotheses import wald_test
-from tvpest._inference.instruments import first_stage_tests, fit_first_stage
-from tvpest._parallel import run_tasks, spawn_seeds
-from tvpest._storage import public, stored
-from tvpest._typing import ColumnSpec, Floats, Ints, Seed, State
-from tvpest.exceptions import (
-    ConvergenceWarning,
-    DataWarning,
-    IdentificationWarning,
-    WeakInstrumentWarning,
-)
-from tvpest.iv._control.fit.bandwidth import Pilot, least_half_width
+from tvpest._kernels.interrupts import guard
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Floats, Seed
+from tvpest.iv._control.fit.bandwidth import least_half_width
+from tvpest.iv._control.fit.estimate import ControlOptions, fit_control_function
 from tvpest.iv._control.fit.identification import (
     WEAK_STRENGTH,
-    has_local_mean,
-    identification_strength,
 )
-from tvpest.iv._control.fit.stages import SecondStage, fit_weighted_first_stage, refit_reweighted
-from tvpest.iv._control.model.path import Path, Tracker
-from tvpest.iv._control.model.volatility import Volatility, Window
+from tvpest.iv._control.model.path import ControlModel, ControlState
+
+
+class ControlFit(NamedTuple):
+    cov: str
+    bias: Floats  #: that the bandwidth brings to each endogenous coefficient; empty if unknown
 
 
 @public
-class ControlFunctionIV(StaticRegressor):
+class ControlFunctionIV(FilterRegressor):
     """Causal coefficients from changes in the regressors' volatility, even with no instrument.
 
     The first-stage residuals v are divided by a kernel estimate of their volatility, and the
@@ -88,6 +91,8 @@ class ControlFunctionIV(StaticRegressor):
     coef_, intercept_ : numpy.ndarray, float
     fitted_values_, residuals_ : pandas.Series
         Structural, that is, without the control term.
+    first_stage_residuals_ : pandas.DataFrame
+        Of each endogenous regressor, in the rows seen.
     bandwidth_ : float
         The one that was used.
     identification_strength_ : float
@@ -118,7 +123,9 @@ class ControlFunctionIV(StaticRegressor):
     """
 
     _needs_instruments = False
-    _tracker = stored(Tracker)
+    _model: ControlModel
+    _state: ControlState
+    _fit: ControlFit
 
     def __init__(
         self,
@@ -147,146 +154,81 @@ class ControlFunctionIV(StaticRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    def profile_bandwidth(
+        self, bandwidths: Sequence[float] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The endogenous coefficients at other bandwidths, on the rows that `fit` saw.
+
+        Parameters
+        ----------
+        bandwidths : list of float, optional
+            The default runs from a quarter of `bandwidth_` to four times it, within their limits.
+        level : float, default=0.95
+            The coverage probability of the intervals, which use sandwich standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each bandwidth as it was used, narrowest first. ``profile["x"]`` has the
+            columns ``estimate``, ``lower`` and ``upper``, and ``weak``, which is True where the
+            fit is weakly identified.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        roles, model = self._roles, self._model
+        if not roles.endog:
+            raise ValueError("The model has no endogenous regressor, and so no bandwidth.")
+        if bandwidths is None:
+            least = least_half_width(len(roles.endog)) / model.half_width
+            grid = self.bandwidth_ * np.geomspace(1 / 4, 4, 17).clip(least)
+            bandwidths = np.unique(grid.clip(max=1)).tolist()
+        if np.ndim(bandwidths) != 1 or not len(bandwidths) or not all(map(is_number, bandwidths)):
+            raise ValueError(f"bandwidths must be a list of numbers; got {bandwidths!r}.")
+        cov = "robust" if self._fit.cov == "bootstrap" else self._fit.cov
+        design, fits = self._fitted_design().trimmed(), []
+        for bandwidth in sorted(bandwidths):
+            _check_bandwidth(bandwidth)
+            options = ControlOptions(model.case, bandwidth, cov, self.hac_lags_)
+            with guard(), holding_warnings():  # the column `weak` stands for them
+                fits.append(fit_control_function(design, roles, options))
+        values = np.array([fit.estimates.values for fit in fits])
+        margins = special.ndtri((1 + level) / 2) * np.sqrt([np.diag(f.estimates.cov) for f in fits])
+        columns = {}
+        for name, j in zip(roles.endog_names, design.endog, strict=True):
+            columns[name, "estimate"] = values[:, j]
+            columns[name, "lower"] = values[:, j] - margins[:, j]
+            columns[name, "upper"] = values[:, j] + margins[:, j]
+            columns[name, "weak"] = np.array([fit.strength < WEAK_STRENGTH for fit in fits])
+        return pd.DataFrame(columns, pd.Index([fit.bandwidth for fit in fits], name="bandwidth"))
+
+    @property
+    def first_stage_residuals_(self) -> pd.DataFrame:
+        """The residuals whose volatility identifies the coefficients."""
+        check_is_fitted(self)
+        rows, _ = self._sample.rows()
+        residuals = self._model.first_stage_residuals(self._roles.design(rows.values, None))
+        return pd.DataFrame(residuals, rows.labels, self._roles.endog_names)
+
     def _check_params(self) -> None:
         if not is_integer(self.case) or self.case not in (1, 2):
             raise ValueError(f"case must be 1 or 2; got {self.case!r}.")
-        is_auto = isinstance(self.bandwidth, str) and self.bandwidth == "auto"
-        if not is_auto and not (is_number(self.bandwidth) and 0 < float(self.bandwidth) <= 1):
-            raise ValueError(
-                "bandwidth must be 'auto' or a fraction of the sample, above 0 and at most 1; "
-                f"got {self.bandwidth!r}."
-            )
+        _check_bandwidth(self.bandwidth)
         check_choice("cov", self.cov, ("robust", "hac", "bootstrap"))
         check_hac_lags(self.hac_lags)
         check_integer("n_boot", self.n_boot, 2)
         check_size(256 * self.n_boot, f"n_boot={self.n_boot}")
 
-    def _fit_rows(self, design: Design, periods: Ints) -> None:
-        names, span = self._roles.endog_names, periods[-1] + 1
-        check_size(span * len(names) ** 2, f"{len(names)} endogenous regressors in {span} periods")
-        if constant := list(compress(names, np.ptp(design.X[:, design.endog], axis=0) == 0)):
-            raise ValueError(
-                f"{quote(constant)} is constant. List the endogenous regressors in endog."
-            )
-        pilot = Pilot(design, periods) if names else None
-        window = Window(periods, self._choose_half_width(pilot, span))
-        first = fit_weighted_first_stage(design, window)
-        stage = SecondStage(design, first, window, self.case)
-        point, self.converged_, self.n_iter_ = stage.fit()
-        jacobian = stage.jacobian(point)
-        is_estimable = principal_axes(jacobian).shape[1] == len(point) < design.n_obs
-        if not is_estimable:
-            point, self.converged_ = stage.least_squares(), True
-            self._warn(
-                f"These {design.n_obs} rows cannot tell {len(point)} parameters apart: they are "
-                "too few, or the volatility never changes. The controls are held at zero, so this "
-                "is least squares, and there are no standard errors.",
-                IdentificationWarning,
-            )
-        elif not self.converged_:
-            self._warn(
-                f"Case 2 did not converge in {self.n_iter_} iterations. Try case 1.",
-                ConvergenceWarning,
-            )
-
-        coef, control, persistence = stage.unpack(point)
-        self._set_equation(design, coef, first.coef, control, stage.errors(point))
-        self._case, self._cov = int(self.case), self.cov
-        start, product = first.volatility.covariance[0].copy(), stage.products(coef).mean(axis=0)
-        self._tracker = Tracker(window.half_width, start, persistence, product)
-        self.bandwidth_ = float(window.half_width / span)
-        self._set_inference(stage, point, is_estimable)
-        self._set_first_stage_tests(design)
-        self.identification_strength_, self._bias = 0.0 if names else np.inf, np.empty(0)
-        if pilot and is_estimable:
-            self._diagnose(stage, pilot)
-
-    def _choose_half_width(self, pilot: Pilot | None, span: int) -> float:
-        if pilot is None:
-            return span
-        if isinstance(self.bandwidth, str):
-            return min(pilot.unbiased_half_width(), span)
-        least = least_half_width(len(pilot.design.endog))
-        if self.bandwidth < least / span:
-            self._warn(
-                f"bandwidth={self.bandwidth:g} reaches {self.bandwidth * span:.2g} periods to "
-                f"each side, too few for a volatility. It was raised to {least:g} periods.",
-                DataWarning,
-            )
-        return min(max(float(self.bandwidth) * span, least), span)
-
-    def _set_inference(self, stage: SecondStage, point: Floats, is_estimable: bool) -> None:
-        roles, units, n_endog = self._roles, self._units, len(stage.design.endog)
-        kinds = ("control", "control_persistence")[: self.case]
-        names = roles.coef_names + [f"{kind}[{x}]" for kind in kinds for x in roles.endog_names]
-        unit = np.append(units.coef, np.repeat([units.y, 1.0][: self.case], n_endog))
-        self.hac_lags_, self.endogeneity_test_ = 0, None
-        if not is_estimable:
-            self._set_estimates(names, point * unit, np.full((len(point), len(point)), np.nan))
-            return
-
-        periods = stage.window.periods
-        influence = spread(stage.influence(point), periods, 0.0)
-        self._set_lags(influence)
-        if self.cov == "bootstrap":
-            draws = run_tasks(
-                partial(refit_reweighted, stage),
-                spawn_seeds(self.random_state, self.n_boot),
-                n_jobs=self.n_jobs,
-                verbose=self.verbose,
-                label="Bootstrap",
-            )
-            cov = np.atleast_2d(np.cov(draws, rowvar=False))
-        else:
-            cov = long_run_covariance(influence, self.hac_lags_)
-        self._set_estimates(names, point * unit, cov * np.outer(unit, unit))
-        if not n_endog:
-            return
-        scores = spread(stage.exogeneity_scores(), periods, 0.0)
-        self.endogeneity_test_ = wald_test(
-            scores.sum(axis=0),
-            long_run_covariance(scores, self.hac_lags_),
-            null=f"exogeneity of {', '.join(roles.endog_names)}",
-            name="Endogeneity (Hausman-Wu)",
-        )
-
-    def _set_first_stage_tests(self, design: Design) -> None:
-        roles, self.first_stage_tests_ = self._roles, {}
-        if len(roles.instruments) >= len(roles.endog):
-            first_stage = fit_first_stage(design)
-            self.first_stage_tests_ = first_stage_tests(design, first_stage, roles.endog_names)
-
-    def _diagnose(self, stage: SecondStage, pilot: Pilot) -> None:
-        """Measure the identification and the bandwidth's bias, and warn of what is wrong."""
-        roles, design, window = self._roles, stage.design, stage.window
-        names = roles.endog_names
-        self.identification_strength_ = identification_strength(design, stage.first, window)
-        self._bias = pilot.bias(window.half_width) * self._units.coef[design.endog]
-        if self.identification_strength_ < WEAK_STRENGTH:
-            several = "list in endog only the regressors that are endogenous"
-            self._warn(
-                f"The effect of {'a combination of ' * (len(names) > 1)}{quote(names)} is not "
-                f"identified. At bandwidth {self.bandwidth_:.3g} the volatility changes too little "
-                "to tell from noise or outliers, and "
-                f"{'the instruments are weak' if roles.instruments else 'there is no instrument'}"
-                f" (strength {self.identification_strength_:.2f}, below {WEAK_STRENGTH:g}). The "
-                "estimates may be as biased as least squares"
-                + (f": {several}." if len(names) > 1 and self.endog is None else "."),
-                WeakInstrumentWarning if roles.instruments else IdentificationWarning,
-            )
-        elif drifting := list(compress(names, has_local_mean(stage.first, window))):
-            self._warn(
-                f"The first-stage residuals of {quote(drifting)} stay on one side of zero for long "
-                "spells. That passes for volatility, and can bias the estimates. Add what explains "
-                "it to X as an exogenous regressor: a trend, a dummy for a break, or lags.",
-                IdentificationWarning,
-            )
-        elif biased := list(compress(names, abs(self._bias) > 2 * self.std_errors_[names])):
-            self._warn(
-                f"Bandwidth {self.bandwidth_:.3g} biases the coefficient of {quote(biased)} by an "
-                "estimated two standard errors or more. plot_bandwidth shows the alternatives.",
-                IdentificationWarning,
-            )
+    def _estimate(self, design: Design, previous: Self | None) -> ControlModel:
+        bootstrap = Bootstrap(self.n_boot, self.random_state, self.n_jobs, self.verbose)
+        options = ControlOptions(int(self.case), self.bandwidth, self.cov, self.hac_lags, bootstrap)
+        found = fit_control_function(design, self._roles, options, self.endog is None)
+        self._set_estimates(*found.estimates)
+        self._fit, self.bandwidth_ = ControlFit(self.cov, found.bias), found.bandwidth
+        self.converged_, self.n_iter_, self.hac_lags_ = found.converged, found.n_iter, found.lags
+        self.identification_strength_ = found.strength
+        self.endogeneity_test_ = found.endogeneity_test
+        self.first_stage_tests_ = found.first_stage_tests
+        return found.model
 
     def _path_names(self) -> list[str]:
         names = self._roles.endog_names
@@ -294,32 +236,8 @@ class ControlFunctionIV(StaticRegressor):
             *self._roles.coef_names,
             *(f"volatility[{name}]" for name in names),
             *(f"correlation[{a}, {b}]" for a, b in combinations(names, 2)),
-            *(f"control[{name}]" for name in names if self._case == 2),
+            *(f"control[{name}]" for name in names if self._model.case == 2),
         ]
-
-    def _initial_state(self) -> State:
-        return self._tracker.initial_state()
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        design = self._units.divide(design)
-        return self._labelled(design, *self._tracker.filter(design, self._equation, state))
-
-    def _smooth(self, design: Design, state: State) -> Floats:
-        n_periods = len(design.y)
-        if state["resumes"]:  # the kernel reaches back into the sample
-            rows, placement = self._sample.rows()
-            design = self._design(rows, placement.steps).followed_by(design)
-        design = self._units.divide(design)
-        path = self._tracker.smooth(design, self._equation)
-        return self._labelled(design, path, state).path[-n_periods:]
-
-    def _labelled(self, design: Design, path: Path, state: State) -> FilterPass:
-        """In the user's units, and the order of `_path_names`."""
-        volatility, units = Volatility.of(path.covariance), self._units
-        first, second = np.triu_indices(len(design.endog), 1)
-        columns = [volatility.sd * units.X[design.endog], volatility.power(2)[:, first, second]]
-        columns += [path.loadings * units.y] * (self._case == 2)
-        return self._pass(design, np.einsum("ti,ti->t", path.loadings, path.shocks), columns, state)
 
     def _report(self) -> Report:
         errors = {
@@ -327,13 +245,13 @@ class ControlFunctionIV(StaticRegressor):
             "hac": f"sandwich, HAC (Bartlett, lag {self.hac_lags_})",
             "bootstrap": "bootstrap",
         }
-        facts = {"Model": f"case {self._case}", **self._roles.describe()}
+        facts = {"Model": f"case {self._model.case}", **self._roles.describe()}
         notes = []
         if self._roles.endog:
-            reach = self._tracker.half_width
+            reach = self._model.half_width
             facts["Bandwidth"] = f"{self.bandwidth_:.3g} ({reach:.1f} periods each way)"
-            if self._bias.size and self.identification_strength_ >= WEAK_STRENGTH:
-                shares = self._bias / self.std_errors_[self._roles.endog_names]
+            if self._fit.bias.size and self.identification_strength_ >= WEAK_STRENGTH:
+                shares = self._fit.bias / self.std_errors_[self._roles.endog_names]
                 shown = ", ".join(f"{name} {share:+z.1f}" for name, share in shares.items())
                 facts["Bandwidth's bias"] = f"{shown} (estimated, in standard errors)"
             facts["Identification"] = (
@@ -343,16 +261,15 @@ class ControlFunctionIV(StaticRegressor):
                 "The estimates assume that the structural error's scale does not move with the "
                 "regressors' volatility. If it does, they are biased, even with strong instruments."
             )
-        facts["Standard errors"] = errors[self._cov]
+        facts["Standard errors"] = errors[self._fit.cov]
         tests = [self.endogeneity_test_] if self.endogeneity_test_ else []
         return Report(facts, [*self.first_stage_tests_.values(), *tests], notes)
 
-    def _refitted(self, bandwidth: float) -> "ControlFunctionIV":
-        """The estimates at another bandwidth, on the rows that ``fit`` saw, without warnings."""
-        draft = self._draft()
-        cov = "robust" if self._cov == "bootstrap" else self._cov
-        draft.set_params(bandwidth=bandwidth, case=self._case, cov=cov, hac_lags=self.hac_lags_)
-        draft._check_params()
-        draft._roles = self._roles
-        draft._estimate(self._design(*self._sample.fitted_rows()).trimmed(), None)
-        return draft
+
+def _check_bandwidth(bandwidth: Any) -> None:
+    is_auto = isinstance(bandwidth, str) and bandwidth == "auto"
+    if not is_auto and not (is_number(bandwidth) and 0 < float(bandwidth) <= 1):
+        raise ValueError(
+            "bandwidth must be 'auto' or a fraction of the sample, above 0 and at most 1; "
+            f"got {bandwidth!r}."
+        )

@@ -1,42 +1,49 @@
 """Linear instrumental variables, with inference that is robust to weak instruments."""
 
 from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.static import StaticRegressor
+from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_level, is_number, quote
 from tvpest._data.design import Design
 from tvpest._data.sample import spread
 from tvpest._inference.confidence_set import ConfidenceSet
-from tvpest._inference.covariance import Sandwich, check_hac_lags, inverse_root
-from tvpest._inference.hypotheses import TestResult, chi2_test, wald_test
+from tvpest._inference.covariance import Sandwich, check_hac_lags
+from tvpest._inference.hypotheses import TestResult, chi2_test
 from tvpest._inference.instruments import (
-    LEAST_SCALE,
-    WEAK_F,
     controls,
     first_stage_tests,
     fit_first_stage,
+    measure_units,
     regress,
-    row_weights,
 )
-from tvpest._storage import public, stored
-from tvpest._typing import ColumnSpec, Data, Floats, Ints, State
-from tvpest.exceptions import WeakInstrumentWarning
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Data, Floats
+from tvpest.iv._constant import ConstantEquation, choose_lags, measure_scales
+from tvpest.iv._linear.fit import diagnostics
 from tvpest.iv._linear.fit.inversion import invert, pvalue
 from tvpest.iv._linear.fit.k_class import LinearMoments, liml_kappa
-from tvpest.iv._linear.fit.reduced_form import TOLERATED_BIAS, Partialled, ReducedForm
+from tvpest.iv._linear.fit.reduced_form import Partialled, ReducedForm
+from tvpest.iv._linear.model import LinearIVModel
 
 _METHODS = {"2sls": "2SLS", "liml": "LIML", "fuller": "Fuller", "gmm": "two-step GMM"}
 _TESTS = {"ar": "Anderson-Rubin", "lm": "LM", "clr": "CLR"}
 
 
+class LinearIVFit(NamedTuple):
+    method: str
+    cov: str
+    form: ReducedForm | None  #: from which the robust tests and sets follow
+    obstacle: str  #: why there are none
+
+
 @public
-class LinearIV(StaticRegressor):
+class LinearIV(FilterRegressor):
     """Constant causal coefficients by 2SLS, LIML, Fuller's estimator or efficient GMM.
 
     Its `confidence_set` stays valid however weak the instruments are, and `conf_int` does not.
@@ -97,7 +104,8 @@ class LinearIV(StaticRegressor):
     j_test_: TestResult | None
     endogeneity_test_: TestResult | None
     effective_f_test_: TestResult | None
-    _form = stored(ReducedForm)
+    _model: LinearIVModel
+    _fit: LinearIVFit
 
     def __init__(
         self,
@@ -179,13 +187,16 @@ class LinearIV(StaticRegressor):
     def _checked_form(self, test: str) -> ReducedForm:
         check_is_fitted(self)
         check_choice("test", test, list(_TESTS))
-        if obstacle := self._obstacle:
+        _, _, form, obstacle = self._fit
+        if obstacle or form is None:
             raise ValueError(f"There are no robust tests or sets for this fit: {obstacle}.")
-        return self._form
+        return form
 
     def _endog_units(self) -> Floats:
         roles = self._roles
-        return self._units.coef[[roles.coef_names.index(name) for name in roles.endog_names]]
+        return self._model.equation.units.coef[
+            [roles.coef_names.index(name) for name in roles.endog_names]
+        ]
 
     def _check_params(self) -> None:
         check_choice("method", self.method, list(_METHODS))
@@ -196,98 +207,56 @@ class LinearIV(StaticRegressor):
                 f"fuller_constant must be a non-negative number; got {self.fuller_constant!r}."
             )
 
-    def _fit_rows(self, design: Design, periods: Ints) -> None:
+    def _estimate(self, design: Design, previous: Self | None) -> LinearIVModel:
+        units, periods = measure_units(design), np.flatnonzero(design.observed)
+        design, names = units.divide(design.complete()), self._roles.endog_names
         first_stage = fit_first_stage(design)
         moments, rows = LinearMoments(design, first_stage), Partialled.of(design)
-        self._method, self._cov = self.method, self.cov
-        self._set_lags(spread(moments.terms(), periods, 0.0))
+        self.hac_lags_ = choose_lags(self.cov, self.hac_lags, spread(moments.terms(), periods, 0.0))
         sandwich = Sandwich(periods, None if self.cov == "unadjusted" else self.hac_lags_)
         weights, j_statistic = moments.efficient(sandwich)
-        self.kappa_ = None
+        self.kappa_, self.converged_, self.n_iter_ = None, True, 1
         if self.method == "gmm":
             coef, cov = moments.gmm(weights, sandwich)
         else:
             self.kappa_ = 1.0 if self.method == "2sls" else liml_kappa(rows)
             self.kappa_ -= float(self.fuller_constant) / rows.df * (self.method == "fuller")
             coef, cov = moments.k_class(self.kappa_, sandwich)
+        unit = units.coef
+        self._set_estimates(self._roles.coef_names, coef * unit, cov * np.outer(unit, unit))
 
         residuals, structural = controls(design, first_stage), design.y - design.X @ coef
         control = regress(residuals, structural)
-        self._set_equation(design, coef, first_stage, control, structural - residuals @ control)
-        unit = self._units.coef
-        self._set_estimates(self._roles.coef_names, coef * unit, cov * np.outer(unit, unit))
-
-        self.first_stage_tests_ = first_stage_tests(design, first_stage, self._roles.endog_names)
-        self.j_test_ = self.endogeneity_test_ = self.effective_f_test_ = None
+        scales = measure_scales(structural, structural - residuals @ control)
+        self.first_stage_tests_ = first_stage_tests(design, first_stage, names)
+        self.j_test_ = self.endogeneity_test_ = self.effective_f_test_ = form = None
         if n_extra := design.Z.shape[1] - design.X.shape[1]:
             name = "Sargan's J" if self.cov == "unadjusted" else "Hansen's J"
             null = "every instrument is uncorrelated with the error"
             self.j_test_ = chi2_test(j_statistic, n_extra, null=null, name=name)
-        self._obstacle = "no regressor is endogenous"
-        if design.endog:
-            self._set_endogeneity_test(design, residuals, sandwich)
-            self._set_strength(rows, sandwich)
-            self._set_form(rows.reduced_form(sandwich))
-
-    def _set_endogeneity_test(self, design: Design, residuals: Floats, sandwich: Sandwich) -> None:
-        regressors = np.hstack([design.X, residuals])
-        weights, tested = row_weights(regressors), slice(design.X.shape[1], None)
-        coef = design.y @ weights
-        self.endogeneity_test_ = wald_test(
-            coef[tested],
-            sandwich.covariance(weights[:, tested], design.y - regressors @ coef),
-            null=f"exogeneity of {', '.join(self._roles.endog_names)}",
-            name="Endogeneity (Hausman-Wu)",
-        )
-
-    def _set_strength(self, rows: Partialled, sandwich: Sandwich) -> None:
-        if len(self.first_stage_tests_) == 1:
-            statistic, df, probability = rows.effective_f(sandwich)
-            null = f"the bias of 2SLS may be over {TOLERATED_BIAS:.0%} of its worst case"
-            self.effective_f_test_ = TestResult(
-                statistic, probability, round(df, 2), null, "Effective F"
+        if names:
+            self.endogeneity_test_ = diagnostics.endogeneity_test(
+                design, residuals, sandwich, names
             )
-        for name, test in self.first_stage_tests_.items():
-            # Both count, as one extreme value of an instrument can inflate the effective F.
-            least, kind = test.statistic, "first-stage"
-            if self.effective_f_test_ and self.effective_f_test_.statistic < least:
-                least, kind = self.effective_f_test_.statistic, "effective"
-            if least < WEAK_F:
-                self._warn(
-                    f"The instruments for {name!r} are weak: the {kind} F is {least:.2f}, below "
-                    f"{WEAK_F:g}. The estimates may be biased, and their standard errors are "
-                    "unreliable. Use confidence_set.",
-                    WeakInstrumentWarning,
-                )
-
-    def _set_form(self, form: ReducedForm) -> None:
-        self._form, self._obstacle = form, ""
-        cov = form.coef_cov.reshape(form.coef.size, -1)
-        if self._equation.scale <= LEAST_SCALE or len(inverse_root(form.errors)) < len(form.coef):
-            self._obstacle = "the regressors and instruments fit y exactly"
-        elif len(inverse_root(cov)) < len(cov):
-            self._obstacle = (
-                "the moments have a singular covariance, as happens with too few rows or an "
-                "instrument that marks a single row. Try cov='unadjusted'"
-            )
-
-    def _initial_state(self) -> State:
-        return {}
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        design, equation = self._units.divide(design), self._equation
-        control = controls(design, equation.first_stage) @ equation.control
-        return self._pass(design, control, [], state)
+            if len(names) == 1:
+                self.effective_f_test_ = diagnostics.effective_f_test(rows, sandwich)
+            diagnostics.warn_if_weak(self.first_stage_tests_, self.effective_f_test_)
+            form = rows.reduced_form(sandwich)
+        obstacle = diagnostics.find_obstacle(form, scales[1])
+        self._fit = LinearIVFit(self.method, self.cov, form, obstacle)
+        return LinearIVModel(ConstantEquation(units, coef, first_stage, control, *scales))
 
     def _report(self) -> Report:
-        roles, method = self._roles, _METHODS[self._method]
-        if self._method in ("liml", "fuller"):
+        roles, method = self._roles, _METHODS[self._fit.method]
+        if self._fit.method in ("liml", "fuller"):
             method += f" (kappa {self.kappa_:.5f})"
         facts = {"Method": method if roles.endog else "least squares", **roles.describe()}
-        is_hac = self._cov == "hac"
-        facts["Standard errors"] = f"HAC (Bartlett, lag {self.hac_lags_})" if is_hac else self._cov
+        is_hac = self._fit.cov == "hac"
+        facts["Standard errors"] = (
+            f"HAC (Bartlett, lag {self.hac_lags_})" if is_hac else self._fit.cov
+        )
         notes = []
-        if len(roles.endog) == 1 and not self._obstacle:
+        if len(roles.endog) == 1 and not self._fit.obstacle:
             found = self.confidence_set()
             facts["95% Anderson-Rubin set"] = f"{found:.4g}"
             if found.is_empty:

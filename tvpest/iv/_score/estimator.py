@@ -1,6 +1,6 @@
 """The instrumental-variable score filter of Blasques and Stegehuis (2024)."""
 
-from itertools import compress
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -8,25 +8,24 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
+from tvpest._base.regressor import FilterRegressor
+from tvpest._base.score_driven import check_search_arguments, report_regression
 from tvpest._base.sequential import bands_frame
 from tvpest._checks import check_choice, check_flag, check_integer, check_level, check_size
 from tvpest._data.design import Design
-from tvpest._inference import student
-from tvpest._inference.hypotheses import TestResult, autocorrelation_test, wald_test
-from tvpest._inference.instruments import controls
-from tvpest._inference.optimize import Optimum
-from tvpest._storage import public, stored
-from tvpest._typing import Bools, ColumnSpec, Floats, Seed, State
-from tvpest.iv._score.fit.bootstrap import Bootstrap, path_quantiles
-from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScorePass, ScoreSpecification
-from tvpest.iv._score.kernels import score_filter
-
-_AUTOCORRELATION_LAGS = 4
+from tvpest._inference.bootstrap import Bootstrap
+from tvpest._inference.drift import ScaledSample
+from tvpest._inference.hypotheses import TestResult
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Seed
+from tvpest.iv._score.fit.bootstrap import likelihood_ratio, path_quantiles, refit
+from tvpest.iv._score.fit.estimate import ScoreEstimation, ScoreFit
+from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScoreSpecification
+from tvpest.iv._score.model import ScoreModel, ScoreState
 
 
 @public
-class IVScoreFilter(ScoreDrivenRegressor):
+class IVScoreFilter(FilterRegressor):
     """Time-varying causal coefficients, by a score filter with a control function.
 
     The first stage regresses each endogenous regressor on the instruments, leaving residuals
@@ -99,8 +98,9 @@ class IVScoreFilter(ScoreDrivenRegressor):
     (-1, 1)
     """
 
-    _spec = stored(ScoreSpecification)
-    _point: Floats
+    _model: ScoreModel
+    _state: ScoreState
+    _fit: ScoreFit
 
     def __init__(
         self,
@@ -165,19 +165,19 @@ class IVScoreFilter(ScoreDrivenRegressor):
         check_level(level)
         check_flag("tracking_error", tracking_error)
         bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        replicates = bootstrap.replicates(self._likelihood(), self._point)
+        replicates = bootstrap.map(partial(refit, self._likelihood(), self._fit.point))
 
         rows, placement = self._sample.rows()
-        design = self._units.divide(self._design(rows, placement.steps)).zero_filled()
+        design = self._model.units.divide(self._arrange(rows, placement.steps)).zero_filled()
         first = int(np.argmax(design.observed))
         quantiles = path_quantiles(
             design.take(slice(first, None)),
             replicates,
-            self._spec,
+            self._fit.spec,
             [(1 - level) / 2, (1 + level) / 2],
             tracking_error,
         )
-        bands = quantiles[np.maximum(placement.steps - first, 0)] * self._units.coef[:, None]
+        bands = quantiles[np.maximum(placement.steps - first, 0)] * self._model.units.coef[:, None]
         return bands_frame(bands, self._sample.labels(), self._path_names())
 
     def time_variation_test(
@@ -203,148 +203,66 @@ class IVScoreFilter(ScoreDrivenRegressor):
         TestResult
         """
         bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        if not self._spec.moving:
+        if not self._fit.spec.moving:
             raise ValueError("There is nothing to test: time_varying lists no coefficient.")
         likelihood, statistic, pvalue = self._likelihood(), 0.0, 1.0
-        if self._equation.gain.any():
+        if self._model.gain.any():
             constant = likelihood.fit_constant()
-            statistic = 2 * (constant.value - likelihood.value(self._point))
-            pvalue = bootstrap.pvalue(likelihood, constant.point, statistic)
-        null = f"no time variation in {', '.join(self._moving_names())}"
+            statistic = 2 * (constant.value - likelihood.value(self._fit.point))
+            pvalue = bootstrap.pvalue(
+                statistic, partial(likelihood_ratio, likelihood, constant.point)
+            )
+        null = f"no time variation in {', '.join(self._roles.names_of(self._model.moving))}"
         return TestResult(statistic, pvalue, None, null, name="Time variation (bootstrap LR)")
 
     def _check_params(self) -> None:
-        super()._check_params()
+        check_search_arguments(self)
         check_choice("distribution", self.distribution, ("normal", "t"))
         check_choice("update_rule", self.update_rule, ("explicit", "implicit"))
 
-    def _default_moving(self, design: Design) -> list[int]:
-        return design.endog or list(range(self._roles.intercept, design.X.shape[1])) or [0]
-
-    def _fit_equation(
-        self, design: Design, first_stage: Floats, moving: list[int], previous: Self | None
-    ) -> None:
-        self._spec = spec = ScoreSpecification(
+    def _estimate(self, design: Design, previous: Self | None) -> ScoreModel:
+        roles = self._roles
+        if self.time_varying is None:
+            moving = design.endog or list(range(roles.intercept, design.X.shape[1])) or [0]
+        else:
+            moving = roles.select("time_varying", self.time_varying)
+        spec = ScoreSpecification(
             moving, self.distribution == "t", self.update_rule == "implicit", int(self.max_iter)
         )
-        likelihood = ScoreLikelihood(design, first_stage, spec)
-        best = likelihood.fit_constant()
-        searched = self._can_move(design, first_stage, 2 * len(moving))
-        if searched:
-            warm = previous._point if previous and previous._spec == spec else None
-            best = likelihood.fit(best, warm)
+        sample = ScaledSample.of(design, roles.endog_names)
+        found = ScoreEstimation(sample, spec, previous._fit if previous else None)
+        model, best = found.model(), found.optimum
+        self._fit = ScoreFit(spec, best.point)
 
-        self._point = best.point
-        static, gain, persistence, scale, inverse_df = likelihood.unpack(best.point)
-        mean, control = np.split(static, [design.X.shape[1]])
-        run = likelihood.run(best.point)
-        steps = likelihood.steps(run)
-        self._equation = Equation(
-            moving,
-            mean,
-            gain[None],
-            persistence[None],
-            step_cov=steps.T @ steps / design.n_obs,
-            first_stage=first_stage,
-            control=control,
-            control_variance=np.sum((controls(design, first_stage) @ control) ** 2) / design.n_obs,
-            scale=scale,
-            inverse_df=inverse_df,
-        )
-        self._start_deviation = run.deviations[likelihood.n_backcast].copy()
-        initial = mean.copy()
-        initial[moving] += self._start_deviation
-        names = pd.Index(self._roles.coef_names, dtype=object)
-        self.initial_coef_ = pd.Series(initial * self._units.coef, index=names)
-        self.lyapunov_exponent_ = likelihood.lyapunov(best.point, run)
-
-        free = likelihood.box.interior(best.point)
-        self._set_parameters(likelihood, best, free, searched)
-        self._set_tests(likelihood, run, free)
-
-    def _set_parameters(
-        self, likelihood: ScoreLikelihood, best: Optimum, free: Bools, searched: bool
-    ) -> None:
-        roles, units, moving = self._roles, self._units, self._moving_names()
-        static, gain, persistence, scale, inverse_df = likelihood.unpack(best.point)
-        names = [
-            *roles.coef_names,
-            *(f"control[{name}]" for name in roles.endog_names),
-            *(f"{kind}[{name}]" for kind in ("gain", "persistence") for name in moving),
-            "error_scale",
-            *["error_df"] * self._spec.student,
-        ]
-        shown = slice(len(names))
-        unit = np.append(units.coef, units.coef[likelihood.design.endog])
-        df = 1 / inverse_df if inverse_df else 0.0
-        values = np.concatenate([static * unit, gain, persistence, [scale * units.y, df]])
-        slopes = np.concatenate([unit, np.ones(2 * len(gain)), [scale * units.y, -(df**2)]])
-        influence = likelihood.influence(best.point, free) * slopes
-        self._set_inference(names, values[shown], influence[:, shown], free[shown], self.hac_lags)
-        n_params = len(names) - (0 if searched else 2 * len(moving))
-        self._set_likelihood(-best.value - self.n_obs_ * np.log(units.y), n_params)
-
-        at_edge = ~free
-        at_edge[likelihood.dynamics] &= np.tile(gain > 0, 2)
-        still = list(compress(moving, (gain == 0) & searched))
-        self._set_optimum(best, still, list(compress(names, at_edge)))
-
-    def _set_tests(self, likelihood: ScoreLikelihood, run: ScorePass, free: Bools) -> None:
-        design, equation = likelihood.design, self._equation
-        errors = run.errors[likelihood.sample]
-        jacobian = likelihood.jacobian(self._point, run)[likelihood.sample][:, free]
-        self.autocorrelation_test_ = autocorrelation_test(
-            errors * student.weights(errors, equation.scale, equation.inverse_df),
-            np.hstack([jacobian, design.Z]) if design.endog else jacobian,
-            design.observed,
-            _AUTOCORRELATION_LAGS,
-        )
-        self.endogeneity_test_ = None
-        if design.endog:
-            which = slice(design.X.shape[1], likelihood.gains.start)
-            self.endogeneity_test_ = wald_test(
-                self.params_.to_numpy()[which],
-                self.cov_params_.to_numpy()[which, which],
-                null=f"exogeneity of {', '.join(self._roles.endog_names)}",
-                name="Endogeneity (Wald)",
-            )
+        estimates, self.hac_lags_ = found.estimates(roles, self.hac_lags)
+        self._set_estimates(*estimates)
+        n_params = len(estimates.names) - (0 if found.searched else 2 * len(moving))
+        self._set_likelihood(-best.value - self.n_obs_ * np.log(model.units.y), n_params)
+        self.converged_, self.n_iter_ = best.converged, best.n_iter
+        initial = model.mean.copy()
+        initial[moving] += model.first_deviation
+        names = pd.Index(roles.coef_names, dtype=object)
+        self.initial_coef_ = pd.Series(initial * model.units.coef, index=names)
+        self.lyapunov_exponent_ = found.likelihood.lyapunov(best.point, found.run)
+        self.first_stage_tests_ = sample.first_stage_tests
+        self.autocorrelation_test_ = found.autocorrelation_test()
+        self.endogeneity_test_ = found.endogeneity_test(estimates, roles.endog_names)
+        return model
 
     def _bootstrap(self, n_boot: int, seed: Seed, n_jobs: int | None, verbose: bool) -> Bootstrap:
         check_is_fitted(self)
         check_integer("n_boot", n_boot, 2)
-        check_size(n_boot * (256 + self._equation.first_stage.size), f"n_boot={n_boot}")
+        check_size(n_boot * (256 + self._model.first_stage.size), f"n_boot={n_boot}")
         return Bootstrap(n_boot, seed, n_jobs, verbose)
 
     def _likelihood(self) -> ScoreLikelihood:
         """Of the rows that ``fit`` saw."""
-        design = self._design(*self._sample.fitted_rows()).trimmed()
-        scaled = self._units.divide(design).zero_filled()
-        return ScoreLikelihood(scaled, self._equation.first_stage, self._spec)
-
-    def _initial_state(self) -> State:
-        return {"deviation": self._start_deviation, "started": False, "idle": 0}
-
-    def _move(self, design: Design, state: State) -> tuple[Floats, State]:
-        equation, n_periods = self._equation, len(design.y)
-        # The starting value belongs to the first complete row, and waits for it.
-        first = 0 if state["started"] else int(np.argmax(np.append(design.observed, True)))
-        control = controls(design, equation.first_stage) @ equation.control
-        deviations = score_filter(
-            (design.y - design.X @ equation.mean - control)[first:],
-            np.ascontiguousarray(design.X[first:, equation.moving]),
-            state["deviation"].copy(),
-            equation.gain[0].copy(),
-            equation.persistence[0].copy(),
-            equation.scale,
-            equation.inverse_df,
-            self._spec.implicit,
-        )[0]
-        after = {"deviation": deviations[-1].copy(), "started": first < n_periods}
-        return deviations[np.maximum(np.arange(n_periods) - first, 0)], after
+        scaled = self._model.units.divide(self._fitted_design().trimmed()).zero_filled()
+        return ScoreLikelihood(scaled, self._model.first_stage, self._fit.spec)
 
     def _report(self) -> Report:
-        facts, tests, notes = super()._report()
-        spec = self._spec
+        facts, tests, notes = report_regression(self, self._model, self._roles)
+        spec = self._fit.spec
         model = f"{'Student-t' if spec.student else 'normal'} errors, "
         model += f"{'implicit' if spec.implicit else 'explicit'} update"
         tests += [test for test in (self.endogeneity_test_, self.autocorrelation_test_) if test]

@@ -1,6 +1,6 @@
 """The regression whose regimes never recur."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,48 +8,27 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.sampled import SampledRegressor, thin
-from tvpest._checks import check_size, quote
+from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
+from tvpest._checks import quote, warn
 from tvpest._data.dates import show
 from tvpest._data.design import Design
 from tvpest._data.spells import list_spells
+from tvpest._inference.chains import Sampler
 from tvpest._inference.priors import Settings
-from tvpest._inference.quantiles import N_PATHS, pick_evenly, sample_interval
-from tvpest._storage import public, stored
-from tvpest._typing import Floats, Ints, Seed, State
+from tvpest._pickling import public
+from tvpest._typing import Ints, Seed
 from tvpest.exceptions import IdentificationWarning
 from tvpest.regimes._change_point.fit import KEYS, Hierarchy
-from tvpest.regimes._change_point.kernels import filter as change_point
-from tvpest.regimes._change_point.kernels.filter import (
-    COEF,
-    RATE,
-    SHAPE,
-    WEIGHT,
-    Population,
-    SegmentPass,
-)
-from tvpest.regimes._change_point.kernels.gibbs import to_population
+from tvpest.regimes._change_point.model import ChangePointModel
 from tvpest.regimes._pooled import fit_pooled
 
-#: The filter averages over this many draws of the population, and for each it follows this many
-#: dates on which the current regime may have begun.
-_MOST_DRAWS, _MOST_SEGMENTS = 100, 64
 
-
-class Fit(NamedTuple):
-    """Kernels see ``(y − X @ coef) / scale`` and ``X @ standardise``."""
-
-    coef: Floats
-    scale: float
-    standardise: Floats
-    points: Floats  #: draws of the population, as its sampler has them
-    probabilities: Floats  #: of a break, in each draw
+class ChangePointFit(NamedTuple):
     cuts: Ints  #: periods from the first complete row to each of the most probable breaks
 
 
 @public
-class ChangePointRegression(SampledRegressor):
+class ChangePointRegression(FilterRegressor):
     """A regression with an unknown number of breaks, whose forecasts allow for more.
 
     Before each period there is a break with probability ``break_probability``. The new regime
@@ -112,7 +91,9 @@ class ChangePointRegression(SampledRegressor):
     ['intercept', 'sigma', 'new_regime', 'periods_since_break']
     """
 
-    _fit = stored(Fit)
+    _model: ChangePointModel
+    _fit: ChangePointFit
+    __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(
         self,
@@ -140,7 +121,7 @@ class ChangePointRegression(SampledRegressor):
         """The rows before each of the most probable breaks."""
         check_is_fitted(self)
         rows, periods = self._sample.fitted_rows()
-        first = self._design(rows, periods).observed.argmax()
+        first = self._arrange(rows, periods).observed.argmax()
         return np.sort(periods).searchsorted(first + self._fit.cuts)
 
     @property
@@ -162,100 +143,33 @@ class ChangePointRegression(SampledRegressor):
         """
         first = np.append(0, self.breaks_)
         rows, periods = self._sample.fitted_rows()
-        path = self._smooth(self._design(rows, periods), self._initial_state())[np.sort(periods)]
+        model = self._model
+        path = model.smooth(self._fitted_design(), model.initial_state())[np.sort(periods)]
         medians = [np.median(part[:, :-2], axis=0) for part in np.split(path, first[1:])]
         values = pd.DataFrame(medians, columns=self._path_names()[:-2])
         return pd.concat([list_spells(rows, periods, first), values], axis=1)
 
     def _check_params(self) -> None:
-        super()._check_params()
+        Sampler.of(self)
         Settings.check_keys(self.prior, KEYS)
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
+    def _estimate(self, design: Design, previous: Self | None) -> ChangePointModel:
         roles, settings = self._roles, Settings(self.prior)
         pooled = fit_pooled(design, roles.intercept)
         if pooled.is_exact:
-            self._warn(
+            warn(
                 "The regressors fit y exactly (is y among them?), so the breaks mean nothing.",
                 IdentificationWarning,
             )
         hierarchy = Hierarchy(pooled, roles.intercept, roles.coef_names, settings)
-        records = self._sample_chains(hierarchy.start, hierarchy.width)
-        self._set_posterior(*hierarchy.tabulate(records, roles.coef_names))
-        self.prior_ = settings.used
-        kept, cuts = records[thin(len(records), _MOST_DRAWS)], hierarchy.best_cuts(records)
-        points, probabilities = kept[:, :-2].copy(), kept[:, -2].copy()
-        self._fit = Fit(
-            pooled.coef, pooled.scale, hierarchy.standardise, points, probabilities, cuts
-        )
+        sampler = Sampler.of(self)
+        records = sampler.run(hierarchy.start, hierarchy.width)[0]
+        self._set_posterior(*hierarchy.tabulate(records, roles.coef_names), sampler)
+        self._fit, self.prior_ = ChangePointFit(hierarchy.best_cuts(records)), settings.used
+        return hierarchy.model(records)
 
     def _path_names(self) -> list[str]:
         return [*self._roles.coef_names, "sigma", "new_regime", "periods_since_break"]
-
-    def _initial_state(self) -> State:
-        width = len(change_point.new_segment(next(self._populations())))
-        return {"segments": np.zeros((len(self._fit.probabilities), _MOST_SEGMENTS, width))}
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        fit, n_draws = self._fit, len(self._fit.probabilities)
-        predicted = path = np.zeros(())
-        log_density, segments = np.full(len(design.y), -np.inf), []
-        for run in self._passes(design, state, smooth=False):
-            predicted, path = predicted + run.predicted / n_draws, path + run.path / n_draws
-            log_density = np.logaddexp(log_density, run.log_density - np.log(n_draws * fit.scale))
-            segments.append(run.segments)
-        coef, after = self._in_user_units(predicted), {"segments": np.array(segments)}
-        return FilterPass(self._in_user_units(path), coef, np.zeros(len(coef)), log_density, after)
-
-    def _smooth(self, design: Design, state: State) -> Floats:
-        n_periods = len(design.y)
-        check_size(
-            n_periods * _MOST_SEGMENTS * (design.X.shape[1] + 4), f"Smoothing {n_periods:,} rows"
-        )
-        total = sum((run.path for run in self._passes(design, state, smooth=True)), np.zeros(()))
-        return self._in_user_units(total / len(self._fit.probabilities))
-
-    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
-        """Simulated with a fixed seed. A path keeps the current regime until its first break."""
-        fit, rng, n_coef = self._fit, np.random.default_rng(0), design.X.shape[1]
-        draw, rank = np.nonzero(self._state["segments"][:, :, WEIGHT])
-        segments = self._state["segments"][draw, rank]
-        current = pick_evenly(segments[:, WEIGHT], N_PATHS)
-        draw = draw[current]
-        paths = np.array([current, len(segments) + draw])
-        segments = np.vstack([segments, *map(change_point.new_segment, self._populations())])
-        errors = rng.standard_t(2 * segments[paths, SHAPE])
-        survival = rng.standard_exponential(N_PATHS) / -np.log1p(-fit.probabilities[draw])
-        coef, cov = np.hsplit(segments[:, COEF:], [n_coef])
-
-        bounds = np.empty((2, len(mean)))
-        for step, x in enumerate(design.X @ fit.standardise):
-            scales = np.sqrt(
-                segments[:, RATE] / segments[:, SHAPE] * (1 + cov @ np.outer(x, x).ravel())
-            )
-            lasts = survival > step + 1
-            own, error = np.where(lasts, *paths), np.where(lasts, *errors)
-            bounds[:, [step]] = sample_interval(
-                level, ((coef @ x)[own] + scales[own] * error)[None]
-            )
-        lower, upper = design.X @ fit.coef + fit.scale * bounds
-        return lower, upper
-
-    def _populations(self) -> Iterator[Population]:
-        return map(to_population, self._fit.points.copy(), self._fit.probabilities)
-
-    def _passes(self, design: Design, state: State, smooth: bool) -> Iterator[SegmentPass]:
-        fit = self._fit
-        y, X = (design.y - design.X @ fit.coef) / fit.scale, design.X @ fit.standardise
-        for population, segments in zip(self._populations(), state["segments"].copy(), strict=True):
-            yield change_point.filter_breaks(y, X, population, segments, smooth)
-
-    def _in_user_units(self, path: Floats) -> Floats:
-        """Of the coefficients, and of whichever other columns of the path follow them."""
-        fit, n_coef = self._fit, len(self._fit.coef)
-        path[:, :n_coef] = fit.coef + fit.scale * path[:, :n_coef] @ fit.standardise.T
-        path[:, n_coef : n_coef + 1] *= fit.scale
-        return path
 
     def _report(self) -> Report:
         counts = self.posterior_["n_breaks"].ravel().astype(int)
@@ -266,7 +180,7 @@ class ChangePointRegression(SampledRegressor):
             "Number of breaks": f"most likely {shares.argmax()} ({shares.max():.0%}); "
             f"90% interval {lower} to {upper}",
             "Most probable set": f"after {dates}" if dates else "no break",
-            **self._sampler_facts(),
+            **self._describe_posterior(),
         }
         notes = []
         if self.params_["break_probability"] > 0.1 and self.params_["n_breaks"] > 5:

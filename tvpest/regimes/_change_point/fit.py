@@ -4,8 +4,8 @@ import threading
 
 import numpy as np
 
-from tvpest._base.sampled import Sweeper
 from tvpest._checks import check_size
+from tvpest._inference.chains import Chain, thin
 from tvpest._inference.priors import Settings
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.regimes._change_point.kernels.gibbs import (
@@ -15,11 +15,14 @@ from tvpest.regimes._change_point.kernels.gibbs import (
     sweep,
     to_population,
 )
+from tvpest.regimes._change_point.model import ChangePointModel
 from tvpest.regimes._pooled import Pooled, quiet_scale
 
 KEYS = ("break_probability", "mean", "spread", "typical_variance", "variance_shape")
 #: The most probable set of breaks is sought among this many of the dates that were drawn most.
 _N_CANDIDATES = 1000
+#: The filter averages over this many draws of the population.
+_MOST_DRAWS = 100
 
 
 def sum_up(columns: Floats, complete: Bools) -> Totals:
@@ -49,14 +52,14 @@ class Hierarchy:
         self.width = 2 * n_coef + 4
         self._tally, self._lock = np.zeros(len(columns) + 1), threading.Lock()
 
-    def start(self, rng: np.random.Generator) -> Sweeper:
+    def start(self, rng: np.random.Generator) -> Chain:
         """A chain from up to five breaks at random dates."""
         n_periods, prior = len(self.pooled.complete), self.prior
         cuts = np.unique([0, *rng.integers(n_periods, size=rng.integers(6)), n_periods])
         point = np.concatenate([prior.mean, rng.normal(size=len(prior.mean) + 2)])
         point[-2] = max(point[-2] - 1, np.log(prior.least_variance) + 1)
 
-        def advance(records: Floats) -> None:
+        def advance(records: Floats, keep: bool) -> None:
             nonlocal cuts
             tally = np.zeros(n_periods + 1)
             cuts = sweep(self.totals, prior, cuts, point, records, tally, rng)
@@ -64,6 +67,11 @@ class Hierarchy:
                 self._tally += tally
 
         return advance
+
+    def model(self, records: Floats) -> ChangePointModel:
+        pooled, kept = self.pooled, records[thin(len(records), _MOST_DRAWS)]
+        draws = kept[:, :-2].copy(), kept[:, -2].copy()
+        return ChangePointModel(pooled.coef, pooled.scale, self.standardise, *draws)
 
     def best_cuts(self, records: Floats) -> Ints:
         """The periods before each break, at the posterior mean of the population."""

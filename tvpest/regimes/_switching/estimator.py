@@ -1,14 +1,14 @@
 """The Markov-switching regression, as users see it."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from tvpest._base.filtering import FilterPass
+from tvpest._base.estimator import Report
+from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import (
     check_choice,
     check_flag,
@@ -19,26 +19,36 @@ from tvpest._checks import (
 )
 from tvpest._data.design import Design
 from tvpest._data.spells import list_spells
+from tvpest._inference.bootstrap import Bootstrap
+from tvpest._inference.chains import Sampler
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.priors import Settings
+from tvpest._kernels.interrupts import guard
 from tvpest._parallel import make_generator
-from tvpest._storage import public
-from tvpest._typing import ColumnSpec, Data, Floats, Seed, State
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Data, Floats, Seed
+from tvpest.regimes._switching.fit.estimate import maximise, sample_posterior, warn_of_posterior
 from tvpest.regimes._switching.fit.maximum import bootstrap_regimes
 from tvpest.regimes._switching.fit.prior import KEYS
 from tvpest.regimes._switching.fit.search import SwitchingSearch
-from tvpest.regimes._switching.model.draws import error_densities
+from tvpest.regimes._switching.model.draws import error_densities, tabulate
+from tvpest.regimes._switching.model.filter import SwitchingModel, SwitchingState
 from tvpest.regimes._switching.model.specification import (
     MOST_VALUES,
     Specification,
     check_fits,
     usable_rows,
 )
-from tvpest.regimes._switching.report import SwitchingFit
+from tvpest.regimes._switching.report import COUNTS, keep_in_range, report, set_regimes
+
+
+class SwitchingFit(NamedTuple):
+    search: SwitchingSearch
+    kinds: list[str]  #: of each parameter, as in `ParameterTable`
 
 
 @public
-class MarkovSwitchingRegression(SwitchingFit):
+class MarkovSwitchingRegression(FilterRegressor):
     """A regression whose coefficients and variance switch between regimes that recur.
 
     The regime S is a hidden Markov chain, which starts from its stationary distribution::
@@ -138,7 +148,13 @@ class MarkovSwitchingRegression(SwitchingFit):
     ['regime_0', 'regime_1', 'intercept', 'sigma']
     """
 
+    regime_intercept_: Floats
+    regime_coef_: Floats
+    _model: SwitchingModel
+    _state: SwitchingState
+    _fit: SwitchingFit
     _needs_coefficients = False
+    __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(
         self,
@@ -195,7 +211,9 @@ class MarkovSwitchingRegression(SwitchingFit):
         """
         self._check_steps(steps)
         path = self._filter(self._blank(steps), self._state).path
-        return self._frame(path, self._sample.following(steps)).iloc[:, : self._spec.n_regimes]
+        return self._frame(path, self._sample.following(steps)).iloc[
+            :, : self._model.spec.n_regimes
+        ]
 
     def spells(self, *, pointwise: bool = False) -> pd.DataFrame:
         """The runs of each regime along the most likely path through the rows seen.
@@ -217,12 +235,14 @@ class MarkovSwitchingRegression(SwitchingFit):
         check_is_fitted(self)
         check_flag("pointwise", pointwise)
         rows, placement = self._sample.rows()
-        periods, design = np.sort(placement.steps), self._design(rows, placement.steps)
-        smoothed = self._smooth(design, self._initial_state())[periods, : self._spec.n_regimes]
+        periods, design = np.sort(placement.steps), self._arrange(rows, placement.steps)
+        smoothed = self._model.smooth(design, self._model.initial_state())[
+            periods, : self._model.spec.n_regimes
+        ]
         if pointwise:
             regimes = smoothed.argmax(axis=1)
         else:
-            regimes = self._predictor().best_regimes(design, self._initial_state())[periods]
+            regimes = self._model.best_regimes(design, self._model.initial_state())[periods]
         probabilities = smoothed[np.arange(len(periods)), regimes]
         first = np.flatnonzero(np.diff(regimes, prepend=-1))
         spells = list_spells(rows, placement.steps, first)
@@ -255,14 +275,14 @@ class MarkovSwitchingRegression(SwitchingFit):
         self._check_steps(steps)
         check_flag("resume", resume)
         rows, offsets = self._future_rows(steps, X, resume=bool(resume))
-        state = self._state if resume else self._initial_state()
-        design = self._design(rows._replace(y=None), offsets)
-        y, labels = self._predictor().simulate(design, state, make_generator(random_state))
+        state = self._state if resume else self._model.initial_state()
+        design = self._arrange(rows._replace(y=None), offsets)
+        y, labels = self._model.simulate(design, state, make_generator(random_state))
         if np.isnan(design.X[offsets]).any():
             raise ValueError("X has missing values, and y cannot be simulated in those rows.")
         columns = {"y": y[offsets], "regime": labels[offsets, 0]}
         for which, name in [(1, "volatility"), (2, "era")]:
-            if self._spec.sizes[which] > 1:
+            if self._model.spec.sizes[which] > 1:
                 columns[name] = labels[offsets, which]
         return pd.DataFrame(columns, self._sample.dates_at(rows) if resume else rows.labels)
 
@@ -286,7 +306,7 @@ class MarkovSwitchingRegression(SwitchingFit):
         points = np.linspace(-6, 6, 601) if points is None else np.array(points, float, ndmin=1)
         if points.ndim != 1 or not points.size or not np.isfinite(points).all():
             raise ValueError("points must be a one-dimensional list of finite numbers.")
-        densities = error_densities(self._draws, points)
+        densities = error_densities(self._model.draws, points)
         frame = pd.DataFrame({"density": densities.mean(axis=0)}, pd.Index(points, name="error"))
         if self.method_ == "mcmc":
             ends = [(1 - level) / 2, (1 + level) / 2]
@@ -325,15 +345,23 @@ class MarkovSwitchingRegression(SwitchingFit):
         check_integer("n_boot", n_boot, 1)
         if self.method_ != "ml":
             raise ValueError("The test is for maximum likelihood. Compare samplers' fits by waic_.")
-        if self._spec.n_regimes == 1:
+        if self._model.spec.n_regimes == 1:
             raise ValueError("The test needs a fit with at least two regimes.")
-        design = self._design(*self._sample.fitted_rows()).trimmed()
-        return bootstrap_regimes(
-            design, self._spec, self._search, n_boot, random_state, n_jobs, verbose
-        )
+        design, bootstrap = self._fitted_design(), Bootstrap(n_boot, random_state, n_jobs, verbose)
+        with guard():
+            return bootstrap_regimes(
+                design.trimmed(), self._model.spec, self._fit.search, bootstrap
+            )
+
+    @property
+    def regime_mean_(self) -> Floats:
+        """Each regime's mean at the average regressors, by which the regimes are numbered."""
+        check_is_fitted(self)
+        slopes = slice(self._model.spec.intercept, None)
+        return self.regime_intercept_ + self.regime_coef_ @ self._model.means[slopes]
 
     def _check_params(self) -> None:
-        super()._check_params()
+        Sampler.of(self)
         check_integer("n_regimes", self.n_regimes, 1, MOST_VALUES)
         check_integer("n_breaks", self.n_breaks, 0, MOST_VALUES)
         check_integer("ar_order", self.ar_order, 0)
@@ -368,12 +396,12 @@ class MarkovSwitchingRegression(SwitchingFit):
         }
         return next((reason for reason, holds in reasons.items() if holds), "")
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
+    def _estimate(self, design: Design, previous: Self | None) -> SwitchingModel:
         roles, n_coef = self._roles, design.X.shape[1]
         switching = list(range(n_coef))
         if self.time_varying is not None:
             switching = roles.select("time_varying", self.time_varying)
-        self._spec = spec = Specification(
+        spec = Specification(
             n_regimes=int(self.n_regimes),
             n_coef=n_coef,
             switching=switching,
@@ -387,39 +415,50 @@ class MarkovSwitchingRegression(SwitchingFit):
         ).with_regimes(int(self.n_regimes))
         self.n_obs_ = int(usable_rows(design.observed, spec.ar_order).sum())
         check_fits(spec, self.n_obs_, len(design.y))
-        self._search = SwitchingSearch(read_n_init(self.n_init), int(self.max_iter))
-        self._means = design.X[design.observed].mean(axis=0)
+        search = SwitchingSearch(read_n_init(self.n_init), int(self.max_iter))
+        means = design.X[design.observed].mean(axis=0)
         self.method_ = "mcmc" if self.method == "mcmc" or self._needs_sampler() else "ml"
-        if self.method_ == "ml":
-            self._maximise(design, previous)
-        else:
-            self._sample_posterior(design)
+        if self.method_ == "mcmc":
+            return self._sample_posterior(design, spec, search, means)
+        warm = None
+        if previous is not None and previous.method_ == "ml" and previous._model.spec == spec:
+            warm = previous._model.draws
+        options: dict[str, Any] = {"rank": self.optimum, "warm": warm, "n_jobs": self.n_jobs}
+        found = maximise(design, spec, roles.coef_names, search, **options)
+        self._set_estimates(*found.estimates)
+        self._set_likelihood(found.log_likelihood, found.n_params)
+        self.converged_, self.n_iter_ = found.best.converged, found.best.n_iter
+        self._fit, self.optima_ = SwitchingFit(search, found.kinds), found.optima
+        set_regimes(self, spec, found.draws)
+        return SwitchingModel(spec, found.draws, means)
+
+    def _sample_posterior(
+        self, design: Design, spec: Specification, search: SwitchingSearch, means: Floats
+    ) -> SwitchingModel:
+        sampler, coef_names = Sampler.of(self), self._roles.coef_names
+        posterior = sample_posterior(design, spec, coef_names, self.prior, sampler)
+        records, model = posterior.records, SwitchingModel(spec, posterior.draws, means)
+        names, kinds, values = tabulate(records.draws, spec, coef_names)
+        counts = COUNTS if spec.distribution == "dpm" else []
+        if counts:
+            values = np.vstack([values, records.concentration, records.n_components])
+            self.n_components_ = float(records.n_components.mean())
+        self._set_posterior(names + counts, values, sampler, exempt=counts)
+        self._fit, self.prior_ = SwitchingFit(search, kinds), posterior.prior
+        self.waic_, self.waic_penalty_ = model.waic(design)
+        set_regimes(self, spec, records.draws, records.last_era)
+        warn_of_posterior(posterior, spec)
+        return model
 
     def _interval(self, level: float) -> tuple[Floats, Floats]:
-        """Under maximum likelihood, normal in logits and logs, which keeps them in range."""
         ends = np.array(super()._interval(level))
         if self.method_ == "ml":
-            kinds, values = np.array(self._kinds), self.params_.to_numpy()
-            margins = ends - values
-            rows = (kinds == "sigma") | (kinds == "df")
-            ends[:, rows] = values[rows] * np.exp(np.minimum(margins[:, rows] / values[rows], 700))
-            rows = (kinds == "probability") & ~np.isnan(margins[0])
-            slopes = values[rows] * (1 - values[rows])
-            ends[:, rows] = special.expit(special.logit(values[rows]) + margins[:, rows] / slopes)
+            ends = keep_in_range(ends, self.params_.to_numpy(), np.array(self._fit.kinds))
         return ends[0], ends[1]
 
     def _path_names(self) -> list[str]:
-        return self._predictor().columns(self._roles.coef_names)
+        return self._model.columns(self._roles.coef_names)
 
-    def _initial_state(self) -> State:
-        return self._predictor().initial_state()
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        return self._predictor().filter(design, state)
-
-    def _smooth(self, design: Design, state: State) -> Floats:
-        return self._predictor().smooth(design, state)
-
-    def _forecast_bounds(self, design: Design, mean: Floats, level: float) -> tuple[Floats, Floats]:
-        lower, upper = self._predictor().bounds(design, self._state, level)
-        return lower, upper
+    def _report(self) -> Report:
+        posterior = self._describe_posterior() if self.method_ == "mcmc" else {}
+        return report(self, self._model.spec, self._roles.coef_names, posterior)

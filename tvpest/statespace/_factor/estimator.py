@@ -1,36 +1,43 @@
 """A few common factors behind many series."""
 
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._checks import check_integer, check_size, is_number, quote
+from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
+from tvpest._base.sequential import Absorbed, SequentialEstimator
+from tvpest._checks import check_integer, check_size, check_steps, is_number, quote, warn
+from tvpest._data.cells import Table, read_table
 from tvpest._data.columns import label_columns
-from tvpest._data.rows import join_without_outcome
+from tvpest._data.rows import Rows, join_without_outcome, read_panel
 from tvpest._data.sample import spread
-from tvpest._inference.autoregression import largest_root
-from tvpest._storage import public
-from tvpest._typing import Data, Floats
+from tvpest._kernels.interrupts import guard
+from tvpest._pickling import public
+from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import (
-    BoundaryWarning,
-    ConvergenceWarning,
     DataWarning,
-    IdentificationWarning,
 )
-from tvpest.statespace._factor.fit.em import EM, LEAST_NOISE, EMRun, starts
 from tvpest.statespace._factor.fit.errors import FactorErrors, measure_errors
-from tvpest.statespace._factor.model import Panel
-from tvpest.statespace._factor.panel import FactorFilter, Standardisation, read_panel
+from tvpest.statespace._factor.fit.estimate import (
+    best_run,
+    choose_series,
+    error_units,
+    explained_shares,
+    labelled_estimates,
+    warn_of_fit,
+)
+from tvpest.statespace._factor.model import FactorModel, FactorPass, FactorState, Panel
 
 _MOST_STATES = 60
 
 
 @public
-class DynamicFactor(FactorFilter):
+class DynamicFactor(TransformerMixin, SequentialEstimator):
     """A dynamic factor model by EM and the Kalman smoother, as a transformer.
 
     The model is::
@@ -40,6 +47,7 @@ class DynamicFactor(FactorFilter):
 
     where the noise is independent across series and periods. The series should be stationary, and
     any of their values may be missing. Time and memory are linear in the series and the periods.
+    Each method ignores its `y`, which a pipeline passes to every step.
 
     The factors are uncorrelated, with a stationary variance of 1. Measured in each series' own
     standard deviation, their loadings are orthogonal, and the factor that explains most comes
@@ -89,6 +97,10 @@ class DynamicFactor(FactorFilter):
     0.99
     """
 
+    _model: FactorModel
+    _state: FactorState
+    _why_no_score = "Every value is missing"
+
     def __init__(
         self, n_factors: int = 1, *, ar_order: int = 1, max_iter: int = 1000, tol: float = 1e-7
     ) -> None:
@@ -114,57 +126,193 @@ class DynamicFactor(FactorFilter):
         self._check_params()
         table = read_panel(X)
         rows = join_without_outcome(table, None)
-        draft = self._draft()
-        steps = draft._open_sample(rows)
-        draft._set_features(table)
-        size = (self.n_factors * self.ar_order) ** 2
-        check_size(4 * (steps.max() + 1) * max(size, rows.values.shape[1]), "The smoother")
-        periods = spread(rows.values, steps)
-        draft._choose_series(periods, label_columns(table, "x"))
-        draft._estimate(draft._series.panel(periods))
-        draft._n_obs_fitted = draft._absorb(rows, steps, draft._model.start())
-        self._adopt(draft)
-        return self
+        return self._refit(lambda draft: draft._estimate(table, rows))
+
+    def transform(self, X: Data) -> Floats:
+        """The filtered factors, in which no row uses a later one.
+
+        Rows after the sample continue from its end, as in `filter`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_periods, n_series)
+            Any value may be missing.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_periods, n_factors)
+        """
+        rows = self._read(X)
+        placement = self._place(rows)
+        return rows.restore(self._run(rows, placement)[1].path[placement.steps])
+
+    def filter(  # type: ignore[override]
+        self, X: Data = None, y: Data = None, *, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """The factors of `transform`, as a frame.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_periods, n_series), optional
+            The default is the rows seen.
+        y : None
+        resume : "auto" or bool, default="auto"
+            True continues from the end of the sample, and False starts from the factors'
+            stationary distribution. By default the rows' dates decide.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per input row, with the columns ``factor_0``, ``factor_1``...
+        """
+        return super().filter(X, resume=resume)
+
+    def smooth(  # type: ignore[override]
+        self, X: Data = None, y: Data = None, *, resume: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """The columns of `filter`, given all of the rows. The arguments are as there."""
+        return super().smooth(X, resume=resume)
+
+    def inverse_transform(self, X: Data) -> Any:
+        """Each series' mean and common part, given the factors.
+
+        With the result of `smooth`, it estimates the values that are missing.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_periods, n_factors)
+
+        Returns
+        -------
+        numpy.ndarray or pandas.DataFrame of shape (n_periods, n_series)
+            A frame if `X` is one.
+        """
+        check_is_fitted(self)
+        factors, r = read_table(X, "X"), self._model.n_factors
+        if factors.values.shape[1] != r:
+            raise ValueError(f"X must hold the {r} factor(s); got shape {factors.values.shape}.")
+        names = self._path_names()
+        given = factors.names or names
+        if given != names and set(given) == set(names):
+            raise ValueError(f"The columns of X must be in the order {quote(names)}.")
+        values = self._expected(factors.values)
+        if factors.labels is None:
+            return values
+        return pd.DataFrame(values, factors.labels, self._model.series.names)
+
+    def update(self, X: Data, y: Data = None) -> Self:  # type: ignore[override]
+        """Move the filter over new rows, with the parameters fixed. Old rows are an error.
+
+        A row cannot be completed later, so pass a ragged edge to `filter` or `smooth` instead.
+        """
+        return super().update(X)
+
+    def forecast(
+        self, steps: int, X: None = None, *, level: float = 0.95, target: str = "point"
+    ) -> pd.DataFrame:
+        """The mean and the central interval of `forecast_distribution`, for every series.
+
+        ``forecast["gdp"]`` has the columns ``mean``, ``lower`` and ``upper``. `level` is the
+        coverage probability.
+        """
+        return forecast_frame(self.forecast_distribution(steps, X, target=target), level)
+
+    def forecast_distribution(
+        self, steps: int, X: None = None, *, target: str = "point"
+    ) -> Predictive:
+        """The joint normal distribution of the series after the sample, given the parameters.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods to forecast.
+        X : None
+            The model has no regressors. New values of the series go to `update`.
+        target : {"point", "average"}, default="point"
+            The value in each period, or the mean from the end of the sample through it.
+
+        Returns
+        -------
+        Predictive
+            ``predictive["gdp"]`` is that of one series.
+        """
+        check_is_fitted(self)
+        check_steps(steps)
+        if X is not None:
+            raise ValueError(
+                "DynamicFactor has no regressors, so X must be None. Pass new rows to update, and "
+                "write level= for an interval."
+            )
+        average, names, sample = read_target(target), self._model.series.names, self._sample
+        check_size(4 * steps * (len(names) + self._state.cov.size), f"steps={steps}")
+        self._warn_of_unused()
+        with guard():
+            future = self._model.predictive(steps, self._state)
+        dates = sample.following(steps)
+        return Predictive(future, Horizon(dates, np.arange(steps), sample.calendar, names, average))
+
+    def predict_one_step(self, X: Data, y: Data = None) -> Floats:
+        """Every value of `X` predicted from the earlier rows, in an array of the same shape."""
+        rows = self._read(X)
+        placement = self._place(rows)
+        predicted = self._run(rows, placement)[1].predicted
+        return rows.restore(self._expected(predicted)[placement.steps])
+
+    def log_density(self, X: Data, y: Data = None) -> Floats:
+        """Each row's one-step-ahead joint log density, of the values it has; NaN if it has none."""
+        rows = self._read(X)
+        placement = self._place(rows, scoring=True)
+        return rows.restore(self._model.log_density(*self._run(rows, placement))[placement.steps])
+
+    def score(self, X: Data, y: Data = None, sample_weight: None = None) -> float:  # type: ignore[override]
+        """1 − the mean square of the one-step errors, each over its series' training variance.
+
+        A factor with no persistence does not raise it, so choose ``n_factors`` by `log_score`.
+        """
+        return super().score(X, None, sample_weight)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """``factor_0``, ``factor_1`` and so on."""
+        check_is_fitted(self)
+        if input_features is not None:
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    f"input_features should have length equal to the {self.n_features_in_} series."
+                )
+            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
+                raise ValueError("input_features is not equal to feature_names_in_.")
+        return np.array(self._path_names(), dtype=object)
 
     @property
-    def params_(self) -> pd.Standardisation:  # type: ignore[override]
+    def fitted_values_(self) -> pd.DataFrame:
+        """One-step-ahead predictions of the rows seen."""
+        rows, placement = self._given_or_seen(None, None, None, "auto")
+        values = self._expected(self._run(rows, placement)[1].predicted)[placement.steps]
+        return pd.DataFrame(values, rows.labels, self._model.series.names)
+
+    @property
+    def residuals_(self) -> pd.DataFrame:
+        """The rows seen, less `fitted_values_`."""
+        return -self.fitted_values_ + self._sample.column("values")
+
+    @property
+    def params_(self) -> pd.Series:  # type: ignore[override]
         """The loadings, the noise variances and the autoregression."""
         check_is_fitted(self)
-        model, r = self._model, len(self._model.coef)
-        names = list(compress(self._series.names, self._series.used))
-        index = [f"loading[{name}, {j}]" for name in names for j in range(r)]
-        index += [f"noise_variance[{name}]" for name in names]
-        index += [f"ar{k // r + 1}[{i}, {k % r}]" for i, k in np.ndindex(model.coef.shape)]
-        values = np.concatenate([model.loadings.ravel(), model.noise, model.coef.ravel()])
-        return pd.Standardisation(values * self._param_units(), pd.Index(index, dtype=object))
+        return labelled_estimates(self._model)
 
     @property
-    def std_errors_(self) -> pd.Standardisation:  # type: ignore[override]
+    def std_errors_(self) -> pd.Series:  # type: ignore[override]
         """Of `params_`. They are worked out when asked for."""
         index = self.params_.index
-        return pd.Standardisation(np.sqrt(self._errors().variances()) * self._error_units(), index)
+        return pd.Series(np.sqrt(self._errors().variances()) * error_units(self._model), index)
 
     @property
     def cov_params_(self) -> pd.DataFrame:  # type: ignore[override]
         """Of `params_`. It is worked out when asked for, as it grows with the series squared."""
-        index, units = self.params_.index, self._error_units()
+        index, units = self.params_.index, error_units(self._model)
         check_size(2 * len(index) ** 2, f"The covariance of {len(index)} parameters")
         return pd.DataFrame(self._errors().covariance() * units * units[:, None], index, index)
-
-    def _param_units(self) -> Floats:
-        scale, coef = self._series.scale, self._model.coef
-        return np.concatenate([np.repeat(scale, len(coef)), scale**2, np.ones(coef.size)])
-
-    def _error_units(self) -> Floats:
-        units, model = self._param_units(), self._model
-        units[model.loadings.size + np.flatnonzero(model.noise <= LEAST_NOISE)] = np.nan
-        return units
-
-    def _errors(self) -> FactorErrors:
-        rows, periods = self._sample.fitted_rows()
-        return measure_errors(
-            self._model, _trimmed(self._series.panel(spread(rows.values, periods)))
-        )
 
     def _check_params(self) -> None:
         check_integer("n_factors", self.n_factors, 1)
@@ -174,90 +322,71 @@ class DynamicFactor(FactorFilter):
         if not is_number(self.tol) or not 0 <= self.tol < np.inf:
             raise ValueError(f"tol must be a number of at least 0; got {self.tol!r}.")
 
-    def _choose_series(self, values: Floats, names: list[str]) -> None:
-        present, r = ~np.isnan(values), self.n_factors
-        used = present.sum(axis=0) >= r + 2
-        self.n_obs_ = int(
-            np.count_nonzero(present[:, used if used.any() else slice(None)].any(axis=1))
+    def _estimate(self, table: Table, rows: Rows) -> None:
+        steps, r, order = self._open_sample(rows), self.n_factors, self.ar_order
+        self._set_features(table)
+        check_size(
+            4 * (steps.max() + 1) * max((r * order) ** 2, rows.values.shape[1]), "The smoother"
         )
-        if self.n_obs_ < (needed := (r + 1) * (self.ar_order + 1)):
-            raise ValueError(
-                f"Too few rows: {self.n_obs_} samples have a value, and {r} factor(s) with "
-                f"ar_order={self.ar_order} need at least {needed}."
-            )
-        if used.sum() < r:
-            raise ValueError(
-                f"n_factors is {r}, but only {used.sum()} series have the {r + 2} values needed."
-            )
-        if sparse := list(compress(names, ~used)):
-            self._warn(f"Left out, with fewer than {r + 2} values: {quote(sparse)}.", DataWarning)
-        values = values[:, used]
-        mean, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-        if flat := list(compress(compress(names, used), scale <= 1e-14 * np.abs(mean))):
-            raise ValueError(f"The series {quote(flat)} are constant. Drop them.")
-        self._series = Standardisation(names, used, mean, scale)
+        values = spread(rows.values, steps)
+        series = choose_series(values, label_columns(table, "x"), r, order)
+        panel = series.panel(values).trimmed()
+        found = best_run(panel, r, order, self.max_iter, self.tol)
+        warn_of_fit(found, series.used_names)
+        self._adopt(FactorModel(series, found.model), rows, steps)
 
-    def _estimate(self, panel: Panel) -> None:
-        panel, series, r = _trimmed(panel), self._series, self.n_factors
-        em = EM(panel)
-        runs = [
-            em.optimize(one, self.max_iter, self.tol) for one in starts(panel, r, self.ar_order)
-        ]
-        found = max(runs, key=lambda optimize: optimize.log_likelihoods[-1])
-        self._model = model = found.model.rotated(found.model.rotation())
-        index, factors = pd.Index(series.names, dtype=object), self.get_feature_names_out()
-        loadings = series.widen(model.loadings.T * series.scale).T
-        self.loadings_ = pd.DataFrame(loadings, index, pd.Index(factors, dtype=object))
-        self.mean_ = pd.Standardisation(
-            series.widen(series.mean + series.scale * model.mean), index
-        )
-        self.noise_variance_ = pd.Standardisation(
-            series.widen(model.noise * series.scale**2), index
-        )
-        self.ar_ = model.coef.reshape(r, -1, r).swapaxes(0, 1).copy()
-        self.shock_cov_ = model.shock_cov.copy()
-        common = np.sum(model.loadings**2, axis=0)
-        self.explained_variance_ratio_ = common / (common.sum() + model.noise.sum())
+        mean, loadings, noise, coef, shock_cov = found.model
+        index, factors = (pd.Index(names, object) for names in (series.names, self._path_names()))
+        self.loadings_ = pd.DataFrame(series.widen(loadings.T * series.scale).T, index, factors)
+        self.mean_ = pd.Series(series.widen(series.mean + series.scale * mean), index)
+        self.noise_variance_ = pd.Series(series.widen(noise * series.scale**2), index)
+        self.ar_, self.shock_cov_ = coef.reshape(r, -1, r).swapaxes(0, 1).copy(), shock_cov.copy()
+        self.explained_variance_ratio_ = explained_shares(found.model)
         jacobian = panel.present.sum(axis=0) @ np.log(series.scale)
-        self.log_likelihoods_ = found.log_likelihoods - jacobian
+        self.log_likelihoods_, self.n_obs_ = found.log_likelihoods - jacobian, self._n_obs_fitted
         self.n_iter_, self.converged_ = len(found.log_likelihoods) - 1, found.converged
-        n_params = len(model.noise) * (r + 2) + model.coef.size - r * (r - 1) // 2
+        n_params = len(noise) * (r + 2) + coef.size - r * (r - 1) // 2
         self._set_likelihood(self.log_likelihoods_[-1], n_params)
-        self._warn_of_fit(found)
 
-    def _warn_of_fit(self, found: EMRun) -> None:
-        model, names = self._model, list(compress(self._series.names, self._series.used))
-        if not found.converged:
-            self._warn(
-                f"EM did not converge in {self.n_iter_} steps. Raise max_iter, or lower n_factors.",
-                ConvergenceWarning,
-            )
-        if exact := list(compress(names, model.noise < 1e-3)):
-            self._warn(
-                f"The factors fit {quote(exact)} almost exactly, so a factor may be only that "
-                "series. Drop series that repeat or sum others, or use fewer factors.",
-                BoundaryWarning,
-            )
-        if self.explained_variance_ratio_[-1] < 1e-6:
-            self._warn("The last factor explains nothing. Use fewer.", IdentificationWarning)
-        if (root := largest_root(model.coef)) > 0.99:
-            self._warn(
-                f"The factors have a root of {root:.4f}, and the model needs stationary series. "
-                "Are some of them levels that should be differenced?",
-                DataWarning,
-            )
+    def _errors(self) -> FactorErrors:
+        panel = self._arrange(*self._sample.fitted_rows()).trimmed()
+        with guard():
+            return measure_errors(self._model.parameters, panel)
+
+    def _read(self, X: Data, y: Data = None, Z: Data = None) -> Rows:
+        check_is_fitted(self)
+        table = read_panel(X)
+        self._check_features(table)
+        return join_without_outcome(table, None, self._sample.precedent)
+
+    def _arrange(self, rows: Rows, steps: Ints) -> Panel:
+        return self._model.series.panel(spread(rows.values, steps))
+
+    def _absorbed(self, data: Panel, result: FactorPass) -> Absorbed:
+        return Absorbed(int(np.count_nonzero(data.present.any(axis=1))), {}, {})
+
+    def _score(self, data: Panel, result: FactorPass) -> float | None:
+        if not data.present.any():
+            return None
+        errors = data.values - self._model.parameters.expected(result.predicted[:-1])
+        return float(1 - np.sum(data.present * errors**2) / data.present.sum())
+
+    def _path_names(self) -> list[str]:
+        return [f"factor_{j}" for j in range(self._model.n_factors)]
+
+    def _expected(self, states: Floats) -> Floats:
+        self._warn_of_unused()
+        return self._model.expected(states)
+
+    def _warn_of_unused(self) -> None:
+        if unused := list(compress(self._model.series.names, ~self._model.series.used)):
+            warn(f"The fit left out {quote(unused)}, so their results are NaN.", DataWarning)
 
     def _describe_sample(self) -> str:
         return super()._describe_sample().replace("complete rows", "rows with a value")
 
     def _report(self) -> Report:
         shares = ", ".join(f"{share:.1%}" for share in self.explained_variance_ratio_)
-        facts = {"Standardisation": str(len(self._model.noise)), "Variance explained": shares}
+        facts = {"Series": str(self._model.series.used.sum()), "Variance explained": shares}
         note = "The standard errors take the factors as observed, which needs many series."
         return Report(facts, [], [note])
-
-
-def _trimmed(panel: Panel) -> Panel:
-    """From the first row with a value to the last."""
-    first, last = np.flatnonzero(panel.present.any(axis=1))[[0, -1]]
-    return Panel(panel.values[first : last + 1], panel.present[first : last + 1])

@@ -7,6 +7,7 @@ stacks the factors and their lags.
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import inline, kernel
 from tvpest._kernels.linalg import cholesky, solve_lower, solve_upper
 from tvpest._typing import Floats
@@ -31,6 +32,8 @@ def factor_filter(
         for j in range(size):
             before_cov[0, i, j] = cov[i, j]
     for t in range(n):
+        if should_stop(t, 10 * r * size**2):
+            break
         a, P, filtered, V = before[t], before_cov[t], after[t], after_cov[t]
         determinant = _invert(P, prior)
         gain = 0.0
@@ -89,6 +92,8 @@ def factor_smoother(
     lagged, root = np.zeros((r, size)), np.empty((size, size))
     prior, gain, smoothed = np.empty((r, size)), np.empty((r, size)), np.empty((r, size))
     for t in range(n - 2, -1, -1):
+        if should_stop(t, 5 * size**3):
+            break
         V, later = covs[t], covs[t + 1]
         for i in range(size):
             for j in range(i + 1):

@@ -1,12 +1,18 @@
-"""A dynamic factor model of standardised series."""
+"""The fitted dynamic factor model."""
 
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._base.model import Model
+from tvpest._base.predictive.linear import LinearFuture, StateSpace
 from tvpest._inference.autoregression import stationary_covariance
+from tvpest._inference.covariance import symmetric_root
 from tvpest._inference.instruments import row_products
-from tvpest._typing import Floats, State
+from tvpest._typing import Bools, Floats
 from tvpest.statespace._factor.kernels import factor_filter, factor_smoother
 
 
@@ -21,6 +27,40 @@ class Panel(NamedTuple):
         present = ~np.isnan(values)
         return cls(np.where(present, values, 0.0), present.astype(np.float64))
 
+    def trimmed(self) -> "Panel":
+        """From the first row with a value to the last."""
+        first, last = np.flatnonzero(self.present.any(axis=1))[[0, -1]]
+        return Panel(self.values[first : last + 1], self.present[first : last + 1])
+
+
+class Standardisation(NamedTuple):
+    """The columns of X."""
+
+    names: list[str]
+    used: Bools  #: the others had too few values in the fit
+    mean: Floats  #: of those used
+    scale: Floats
+
+    @property
+    def used_names(self) -> list[str]:
+        return list(compress(self.names, self.used))
+
+    def panel(self, values: Floats) -> Panel:
+        return Panel.of((values[:, self.used] - self.mean) / self.scale)
+
+    def widen(self, values: Floats) -> Floats:
+        """From a last axis for the columns used, to one for all."""
+        wide = np.full((*values.shape[:-1], len(self.used)), np.nan)
+        wide[..., self.used] = values
+        return wide
+
+
+class FactorState(NamedTuple):
+    """Of the factors and their lags, in the next period."""
+
+    mean: Floats
+    cov: Floats
+
 
 class FactorPass(NamedTuple):
     """The state in each period, as the kernels give it."""
@@ -30,30 +70,37 @@ class FactorPass(NamedTuple):
     mean: Floats
     cov: Floats
     gains: Floats  #: what the factors add to each row's log density
+    n_factors: int
 
     @property
-    def state(self) -> State:
-        return {"mean": self.predicted[-1].copy(), "cov": self.predicted_cov[-1].copy()}
+    def path(self) -> Floats:
+        return self.mean[:, : self.n_factors]
+
+    @property
+    def state(self) -> FactorState:
+        return FactorState(self.predicted[-1].copy(), self.predicted_cov[-1].copy())
 
 
-class FactorModel(NamedTuple):
+class FactorParameters(NamedTuple):
+    """For standardised series."""
+
     mean: Floats  #: not zero, since a series may be present while the factors are high or low
     loadings: Floats  #: series × factors
     noise: Floats  #: each series' own variance
     coef: Floats  #: of the factors' autoregression: factors × (lags × factors)
     shock_cov: Floats
 
-    def start(self) -> State:
+    def start(self) -> FactorState:
         cov = stationary_covariance(self.coef, self.shock_cov)
-        return {"mean": np.zeros(len(cov)), "cov": cov}
+        return FactorState(np.zeros(len(cov)), cov)
 
-    def filter(self, panel: Panel, state: State) -> FactorPass:
+    def filter(self, panel: Panel, state: FactorState) -> FactorPass:
         weighted, r = self.loadings / self.noise[:, None], len(self.coef)
         information = (panel.present @ row_products(weighted, self.loadings)).reshape(-1, r, r)
         scores = panel.values @ weighted - panel.present @ (self.mean[:, None] * weighted)
         dynamics = np.ascontiguousarray(self.coef), np.ascontiguousarray(self.shock_cov)
-        moments = state["mean"].copy(), state["cov"].copy()
-        return FactorPass(*factor_filter(information, scores, *dynamics, *moments))
+        moments = state.mean.copy(), state.cov.copy()
+        return FactorPass(*factor_filter(information, scores, *dynamics, *moments), r)
 
     def smooth(self, run: FactorPass) -> Floats:
         """Overwrite the run's means and covariances, and return the sum of those at lag one."""
@@ -70,19 +117,71 @@ class FactorModel(NamedTuple):
     def rotation(self) -> Floats:
         """H such that H f obeys the rule that `DynamicFactor` states for signs, scale and order."""
         r = len(self.coef)
-        root = np.linalg.cholesky(self.start()["cov"][:r, :r])
+        root = np.linalg.cholesky(self.start().cov[:r, :r])
         loadings = self.loadings @ root
         axes = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
         loadings = loadings @ axes
         signs = np.where(np.sum(loadings * np.abs(loadings), axis=0) < 0, -1, 1)
         return np.linalg.inv(root @ axes * signs)
 
-    def rotated(self, H: Floats) -> "FactorModel":
+    def rotated(self, H: Floats) -> "FactorParameters":
         """The same model, written for the factors H f."""
         inverse, r = np.linalg.inv(H), len(H)
         coef = ((H @ self.coef).reshape(-1, r) @ inverse).reshape(r, -1)
         return self._replace(
             loadings=self.loadings @ inverse, coef=coef, shock_cov=H @ self.shock_cov @ H.T
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel(Model[FactorState]):
+    """Its data are a `Panel` of the series that it uses."""
+
+    series: Standardisation
+    parameters: FactorParameters
+
+    @property
+    def n_factors(self) -> int:
+        return len(self.parameters.coef)
+
+    def initial_state(self) -> FactorState:
+        return self.parameters.start()
+
+    def filter(self, panel: Panel, state: FactorState) -> FactorPass:
+        return self.parameters.filter(panel, state)
+
+    def smooth(self, panel: Panel, state: FactorState) -> Floats:
+        run = self.filter(panel, state)
+        self.parameters.smooth(run)
+        return run.path
+
+    def log_density(self, panel: Panel, run: FactorPass) -> Floats:
+        """In the series' own units; NaN for a period with no value."""
+        jacobian = panel.present @ np.log(self.series.scale)
+        density = self.parameters.log_density(panel, run) - jacobian
+        return np.where(panel.present.any(axis=1), density, np.nan)
+
+    def expected(self, states: Floats) -> Floats:
+        """Every column of X, in its own units."""
+        series = self.series
+        return series.widen(series.mean + series.scale * self.parameters.expected(states))
+
+    def predictive(self, n_periods: int, state: FactorState) -> LinearFuture:
+        series, noise = self.series, self.parameters.noise
+        states = self.filter(Panel(*np.zeros((2, n_periods, len(noise)))), state).mean
+        system = partial(self._system, n_periods, state.cov)
+        return LinearFuture(self.expected(states), series.widen(series.scale * noise**0.5), system)
+
+    def _system(self, n_periods: int, cov: Floats) -> StateSpace:
+        series, parameters, r = self.series, self.parameters, self.n_factors
+        loadings = series.widen(parameters.loadings.T * series.scale).T
+        loadings = np.pad(loadings, [(0, 0), (0, len(cov) - r)])
+        return StateSpace(
+            loadings=np.broadcast_to(loadings, (n_periods, *loadings.shape)),
+            impact=np.zeros((len(loadings), r)),
+            transition=np.vstack([parameters.coef, np.eye(len(cov) - r, len(cov))]),
+            response=np.eye(len(cov), r) @ symmetric_root(parameters.shock_cov),
+            cov=cov,
         )
 
 

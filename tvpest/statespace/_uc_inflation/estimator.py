@@ -1,6 +1,6 @@
 """Trend inflation with switching volatilities and persistence, and correlated shocks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,8 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.trend import LatentTrendRegressor, trend_pass
+from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import (
     check_choice,
     check_flag,
@@ -21,24 +20,25 @@ from tvpest._checks import (
 )
 from tvpest._data.design import Design
 from tvpest._data.rates import typical_change
+from tvpest._inference.estimates import Estimates
 from tvpest._inference.hypotheses import TestResult, chi2_test
-from tvpest._storage import public, stored
-from tvpest._typing import Bools, Floats, State
-from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+from tvpest._kernels.interrupts import guard
+from tvpest._pickling import public
+from tvpest._typing import Floats
+from tvpest.exceptions import BoundaryWarning, IdentificationWarning
+from tvpest.statespace._trend import describe_trend, warn_if_not_a_rate
 from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum
-from tvpest.statespace._uc_inflation.fit.rivals import describe_rivals, list_optima
+from tvpest.statespace._uc_inflation.fit.rivals import describe_rivals, list_optima, warn_of_optimum
 from tvpest.statespace._uc_inflation.fit.search import (
     UCSearch,
     find_optima,
     nested_optima,
     trace_profile,
 )
-from tvpest.statespace._uc_inflation.kernels.kim import KimPass, kim_filter
-from tvpest.statespace._uc_inflation.kernels.smoother import kim_smoother
-from tvpest.statespace._uc_inflation.model.filter import COLUMNS, System, intervals
+from tvpest.statespace._uc_inflation.model.beliefs import COLUMNS
+from tvpest.statespace._uc_inflation.model.filter import UCModel
 from tvpest.statespace._uc_inflation.model.parameters import (
     NAMES,
-    PHIS,
     present,
     range_of,
     read_fixed,
@@ -47,15 +47,11 @@ from tvpest.statespace._uc_inflation.model.parameters import (
     units,
 )
 
-#: With fewer rows than this for each free parameter, the fit warns.
-_ROWS_PER_PARAMETER = 3
 
-
-class Fit(NamedTuple):
-    """Kernels see ``y / scale``, and the arrays are in those units."""
+class UCFit(NamedTuple):
+    """The arrays are in the units of the model's `scale`."""
 
     model: int
-    scale: float
     fixed: Floats  #: NaN for the free parameters
     optima: Floats  #: a row of all sixteen parameters for each, the chosen one first
     max_iter: int
@@ -64,7 +60,7 @@ class Fit(NamedTuple):
 
 
 @public
-class UCInflation(LatentTrendRegressor):
+class UCInflation(FilterRegressor):
     """Hwu's (2018) unobserved-components models of inflation, by Kim's (1994) filter.
 
     ::
@@ -134,7 +130,10 @@ class UCInflation(LatentTrendRegressor):
     {'mean': 4.0, 'lower': 1.0, 'upper': 9.0}
     """
 
-    _fit = stored(Fit)
+    _model: UCModel
+    _fit: UCFit
+    _ignores_X = True
+    __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(
         self,
@@ -156,6 +155,27 @@ class UCInflation(LatentTrendRegressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.n_jobs = n_jobs
+
+    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
+        """Pointwise bands for the trend and the gap.
+
+        They are quantiles of the state's distribution, so they need not be symmetric. They take the
+        parameters as known, and cover less often than `level`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage probability.
+        smoothed : bool, default=False
+            For the path of `smooth` instead of that of `filter`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `filter`. ``bands["trend"]`` has the columns ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        return self._confidence_bands(level, smoothed, ["trend", "gap"])
 
     def profile_likelihood(
         self, parameter: str = "rho", values: Sequence[float] | None = None
@@ -191,10 +211,11 @@ class UCInflation(LatentTrendRegressor):
         for value in listed:
             read_fixed("profile", held | {parameter: value}, fit.model)
         grid, position = np.unique(np.asarray(listed, float)), NAMES.index(parameter)
-        likelihood = KimLikelihood(self._fitted_y() / fit.scale, fit.fixed)
-        scaled = grid / units(fit.scale)[position]
-        optima = trace_profile(likelihood, position, scaled, fit.optima, fit.max_iter)
-        table = list_optima(optima, fit.model, fit.scale, likelihood.n_obs)
+        likelihood = KimLikelihood(self._fitted_y() / self._model.scale, fit.fixed)
+        scaled = grid / units(self._model.scale)[position]
+        with guard():
+            optima = trace_profile(likelihood, position, scaled, fit.optima, fit.max_iter)
+        table = list_optima(optima, fit.model, self._model.scale, likelihood.n_obs)
         return table.set_axis(pd.Index(grid))
 
     def likelihood_ratio_test(self, restricted: "UCInflation") -> TestResult:
@@ -226,9 +247,10 @@ class UCInflation(LatentTrendRegressor):
                 "restricted must hold fixed all that this model does, and more. Call this method "
                 "on the larger model."
             )
-        fit, y = self._fit, self._fitted_y() / self._fit.scale
+        fit, y = self._fit, self._fitted_y() / self._model.scale
         pair = KimLikelihood(y, ours), KimLikelihood(y, theirs)
-        high, low = nested_optima(*pair, fit.optima, restricted._fit.optima, fit.max_iter)
+        with guard():
+            high, low = nested_optima(*pair, fit.optima, restricted._fit.optima, fit.max_iter)
         if removes_a_chain(ours, theirs):
             warn(
                 "The restriction leaves a chain with no effect, and its probabilities undefined. "
@@ -238,7 +260,7 @@ class UCInflation(LatentTrendRegressor):
         elif not (high.is_interior and low.is_interior):
             warn("An optimum is on a boundary, so the χ² p-value is only a guide.", BoundaryWarning)
         statistic = max(2 * (high.log_likelihood - low.log_likelihood), 0.0)
-        values = theirs * units(self._fit.scale)
+        values = theirs * units(self._model.scale)
         null = ", ".join(f"{NAMES[k]} = {values[k]:g}" for k in added)
         return chi2_test(statistic, len(added), null=null, name="Likelihood ratio")
 
@@ -252,8 +274,8 @@ class UCInflation(LatentTrendRegressor):
         check_integer("max_iter", self.max_iter, 1)
         check_flag("warm_start", self.warm_start)
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
-        self._check_rate(design.y)
+    def _estimate(self, design: Design, previous: Self | None) -> UCModel:
+        warn_if_not_a_rate(design.y, self._sample)
         model, scale = int(self.model), typical_change(design.y)
         fixed = read_fixed("fixed_params", self.fixed_params, model) / units(scale)
         check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
@@ -267,9 +289,7 @@ class UCInflation(LatentTrendRegressor):
         notes = describe_rivals(likelihood, optima, scale, search.prefers_interior)
         if resumed or (self.start_params is not None and n_init in (None, 1)):
             notes.append("This fit searched from one start, and did not look for rival optima.")
-        self._fit = Fit(
-            model, scale, fixed, points, search.max_iter, search.prefers_interior, notes
-        )
+        self._fit = UCFit(model, fixed, points, search.max_iter, search.prefers_interior, notes)
         self.optima_ = list_optima(optima, model, scale, likelihood.n_obs)
 
         best, shown, n_free = optima[0], present(model), int(likelihood.free.sum())
@@ -277,46 +297,12 @@ class UCInflation(LatentTrendRegressor):
         cov, is_flat = likelihood.covariance(best)
         cov *= np.outer(units(scale), units(scale))
         names = np.array(NAMES, dtype=object)
-        self._set_estimates(
-            list(names[shown]), (best.params * units(scale))[shown], cov[np.ix_(shown, shown)]
-        )
+        values = best.params * units(scale)
+        estimates = Estimates(list(names[shown]), values[shown], cov[np.ix_(shown, shown)])
+        self._set_estimates(*estimates)
         self._set_likelihood(self.optima_["log_likelihood"].iloc[0], n_free)
-        self._warn_of_optimum(best, is_flat)
-
-    def _warn_of_optimum(self, best: UCOptimum, is_flat: Bools) -> None:
-        names, n_free = np.array(NAMES, dtype=object), int(np.isnan(self._fit.fixed).sum())
-        if not best.converged:
-            self._warn(
-                f"The search had not converged after {best.n_iter} steps. Raise max_iter, "
-                "or fit a smaller model.",
-                ConvergenceWarning,
-            )
-        if best.at_edge.any():
-            self._warn_of_edge(list(names[best.at_edge]))
-        if best.collapsed:
-            self._warn(
-                "One regime has next to no shock, so it fits some rows exactly, and the bands and "
-                "the likelihood cannot be trusted. Repeated values of y cause this. Try a smaller "
-                "model, or UCSV.",
-                BoundaryWarning,
-            )
-        if self.n_obs_ < _ROWS_PER_PARAMETER * n_free:
-            self._warn(
-                f"The sample is too short for {n_free} parameters, with {self.n_obs_} row(s) in "
-                "the likelihood, so the estimates mean little. UCSV has none to estimate.",
-                IdentificationWarning,
-            )
-        elif is_flat.any() and best.converged:
-            self._warn(
-                f"The likelihood is flat in {quote(list(names[is_flat]))}, so no standard error is "
-                "given. A chain's two states may be alike, or one may never occur. "
-                + (
-                    "fixed_params={'p3_00': 1, 'p3_11': 0, 'phi1': 0} leaves one persistence."
-                    if is_flat[PHIS].any()
-                    else "Try a smaller model, or fixed_params."
-                ),
-                IdentificationWarning,
-            )
+        warn_of_optimum(likelihood, best, estimates, is_flat)
+        return UCModel(scale, best.params)
 
     def _resume(self, likelihood: KimLikelihood, scale: float, search: UCSearch) -> list[UCOptimum]:
         """The optimum above this fit's, or none if the settings or its character have changed."""
@@ -324,7 +310,9 @@ class UCInflation(LatentTrendRegressor):
         is_alike = np.array_equal(np.isnan(last.fixed), likelihood.free)
         if not is_alike or last.prefers_interior != search.prefers_interior:
             return []
-        optimum = likelihood.optimize(last.optima[0] * units(last.scale / scale), search.max_iter)
+        optimum = likelihood.optimize(
+            last.optima[0] * units(self._model.scale / scale), search.max_iter
+        )
         wants_interior = search.prefers_interior and self.optima_["interior"].iloc[0]
         return [optimum] if (optimum.is_interior if wants_interior else optimum.is_sound) else []
 
@@ -337,47 +325,9 @@ class UCInflation(LatentTrendRegressor):
     def _path_names(self) -> list[str]:
         return COLUMNS
 
-    def _initial_state(self) -> State:
-        return {"belief": self._system().start}
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        system, scale = self._system(), self._fit.scale
-        beliefs, _, log_density = self._pass(design, state)
-        path, predicted = self._path(beliefs[1:]), scale * system.predicted(beliefs[:-1])
-        after = {"belief": beliefs[-1].copy()}
-        return trend_pass(path, predicted, log_density - np.log(scale), after)
-
-    def _smooth(self, design: Design, state: State) -> Floats:
-        return self._path(self._smoothed(design, state))
-
-    def _bands(self, design: Design, level: float, smoothed: bool) -> dict[str, Floats]:
-        start = self._initial_state()
-        beliefs = self._smoothed(design, start) if smoothed else self._pass(design, start)[0][1:]
-        trend, gap = intervals(beliefs, level)
-        return {"trend": self._fit.scale * trend, "gap": self._fit.scale * gap}
-
-    def _futures(self, n_paths: int, rng: np.random.Generator) -> Iterator[Floats]:
-        futures = self._system().futures(self._state["belief"], n_paths, rng)
-        return (self._fit.scale * outcomes for outcomes in futures)
-
-    def _system(self) -> System:
-        return System.of(self._fit.optima[0].copy())
-
-    def _pass(self, design: Design, state: State) -> KimPass:
-        check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
-        _, regimes, log_transition, _ = self._system()
-        return kim_filter(
-            design.y / self._fit.scale, regimes, log_transition, state["belief"].copy()
-        )
-
-    def _smoothed(self, design: Design, state: State) -> Floats:
-        y, regimes = design.y / self._fit.scale, self._system().regimes
-        return kim_smoother(y, regimes, self._pass(design, state))
-
-    def _path(self, beliefs: Floats) -> Floats:
-        path = self._system().path(beliefs)
-        path[:, : COLUMNS.index("persistence")] *= self._fit.scale
-        return path
+    def _fitted_y(self) -> Floats:
+        """What `fit` saw, from the first observation to the last."""
+        return self._fitted_design().trimmed().y
 
     def _report(self) -> Report:
         fit = self._fit
@@ -385,7 +335,7 @@ class UCInflation(LatentTrendRegressor):
         interior = self.optima_["interior"]
         facts = {
             "Model": str(fit.model) + (f", with {', '.join(held)} fixed" if held else ""),
-            "Latest trend": self._describe_trend(),
+            "Latest trend": describe_trend(self.filter(), self._sample),
             "Optima found": f"{len(interior)}, of which {interior.sum()} interior",
         }
         caveat = "trend_std and the bands take the estimates as known, and so are too narrow."

@@ -1,52 +1,35 @@
 """Stock and Watson's trend and gap with stochastic volatility."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
-from tvpest._base.filtering import FilterPass
-from tvpest._base.sampled import SampledRegressor
-from tvpest._base.trend import LatentTrendRegressor, trend_pass
-from tvpest._checks import check_integer, check_size, is_number, warn
+from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
+from tvpest._checks import check_integer, check_size, is_number
 from tvpest._data.design import Design
 from tvpest._data.rates import typical_change
-from tvpest._data.sample import spread
+from tvpest._inference.chains import Sampler
 from tvpest._inference.priors import Settings
-from tvpest._inference.quantiles import mixture_interval, pick_evenly, sample_interval
 from tvpest._parallel import make_generator
-from tvpest._storage import public, stored
-from tvpest._typing import Floats, Seed, State
-from tvpest.exceptions import ConvergenceWarning
-from tvpest.statespace._ucsv.kernels import particles as cloud
-from tvpest.statespace._ucsv.kernels.gibbs import VolatilityPrior
+from tvpest._pickling import public
+from tvpest._typing import Seed
+from tvpest.statespace._trend import describe_trend, warn_if_not_a_rate
+from tvpest.statespace._ucsv.model import BANDED, ParticleState, UCSVModel
 from tvpest.statespace._ucsv.sampler import (
     KEYS,
     MOST_VOL_OF_VOL,
     NAMES,
-    Posterior,
-    Schedule,
     read_prior,
     sample_posterior,
 )
 
-#: The filtered trend's bands are those of a mixture of this many particles.
-_BAND_PARTICLES = 256
-
-
-class Fit(NamedTuple):
-    """Kernels see ``(y − centre) / scale``."""
-
-    centre: float
-    scale: float
-    vol_of_vol: Floats  #: the filter's: as given, or the posterior means
-    n_particles: int
-    moments: Floats  #: of the smoothed path, from the first observation to the last
-
 
 @public
-class UCSV(LatentTrendRegressor, SampledRegressor):
+class UCSV(FilterRegressor):
     """Trend inflation with stochastic volatility, after Stock and Watson (2007).
 
     ::
@@ -108,9 +91,10 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
     '1979'
     """
 
-    _fit = stored(Fit)
-    _prior = stored(VolatilityPrior)
-    _schedule = stored(Schedule)
+    _model: UCSVModel
+    _state: ParticleState
+    _ignores_X = True
+    __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(
         self,
@@ -135,8 +119,28 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
+        """Pointwise bands for the trend, the gap and the volatilities.
+
+        They are quantiles of the state's distribution, so they need not be symmetric.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage probability.
+        smoothed : bool, default=False
+            For the path of `smooth` instead of that of `filter`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `filter`. ``bands["trend"]`` has the columns ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        return self._confidence_bands(level, smoothed, BANDED)
+
     def _check_params(self) -> None:
-        super()._check_params()
+        Sampler.of(self)
         size: Any = self.vol_of_vol
         estimates = isinstance(size, str) and size == "estimate"
         if not estimates and not (is_number(size) and 0 <= size <= MOST_VOL_OF_VOL):
@@ -150,140 +154,44 @@ class UCSV(LatentTrendRegressor, SampledRegressor):
         check_integer("n_particles", self.n_particles, 10)
         check_size(5 * self.n_particles, f"n_particles={self.n_particles}")
 
-    def _estimate(self, design: Design, previous: Self | None) -> None:
-        self._check_rate(design.y)
+    def _estimate(self, design: Design, previous: Self | None) -> UCSVModel:
+        warn_if_not_a_rate(design.y, self._sample)
         centre, scale = float(np.nanmedian(design.y)), typical_change(design.y)
         settings, estimates = Settings(self.prior), isinstance(self.vol_of_vol, str)
-        self._prior, self.prior_ = read_prior(settings, scale, estimates), settings.used
+        prior, self.prior_ = read_prior(settings, scale, estimates), settings.used
         seed = int(make_generator(self.random_state).integers(2**63))
-        self._schedule = Schedule(int(self.n_chains), int(self.n_burn), int(self.n_draws), seed)
+        sampler = Sampler.of(self)._replace(random_state=seed)
         vol_of_vol = np.full(2, np.nan if estimates else float(self.vol_of_vol))
-        self._fit = Fit(centre, scale, vol_of_vol, int(self.n_particles), moments=np.empty(0))
 
-        posterior = self._sample_paths(design.y, n_jobs=self.n_jobs, verbose=self.verbose)
+        posterior = sample_posterior((design.y - centre) / scale, prior, vol_of_vol, sampler)
         draws = posterior.records.T.copy()
         draws[:5] *= scale
         draws[NAMES.index("last_trend")] += centre
-        self._set_posterior(*((NAMES, draws) if estimates else (NAMES[:5], draws[:5])))
-        self.n_iter_, self.n_obs_ = self.n_burn + self.n_draws, self.n_obs_ - 1
-        if estimates:
-            vol_of_vol = draws[5:].mean(axis=1)
-        self._fit = self._fit._replace(vol_of_vol=vol_of_vol, moments=posterior.moments)
+        shown = slice(None if estimates else 5)
+        self._set_posterior(NAMES[shown], draws[shown], sampler)
+        self.n_obs_ -= 1
+        return UCSVModel(
+            centre=centre,
+            scale=scale,
+            prior=prior,
+            vol_of_vol=draws[5:].mean(axis=1) if estimates else vol_of_vol,
+            n_particles=int(self.n_particles),
+            sampler=sampler._replace(n_jobs=None, verbose=False),
+            fitted_y=design.y.copy(),
+            moments=posterior.moments,
+        )
 
     def _path_names(self) -> list[str]:
         return ["trend", "gap", "trend_std", "trend_volatility", "gap_volatility"]
 
-    def _initial_state(self) -> State:
-        stream = np.random.PCG64(self._schedule.seed).state
-        return {"particles": np.zeros((self._fit.n_particles, 5)), "stream": dict(stream)}
-
-    def _filter(self, design: Design, state: State) -> FilterPass:
-        fit = self._fit
-        results, after = self._move(design.y, state)
-        fewest = np.clip(fit.n_particles / 100, 2, 20)
-        if (lost := np.flatnonzero(results[:, cloud.EFFECTIVE] < fewest)).size:
-            complain = self._warn if hasattr(self, "_pending") else warn
-            complain(
-                f"In {lost.size} period(s), first where y is {design.y[lost[0]]:.4g}, the data "
-                "surprised nearly every particle, so the filter is inaccurate for a while. If y is "
-                "right, raise vol_of_vol or n_particles, or mark an outlier as missing.",
-                ConvergenceWarning,
-            )
-        path = self._path(design.y, results[:, cloud.FILTERED : cloud.EFFECTIVE].T)
-        predicted = fit.centre + fit.scale * results[:, cloud.PREDICTED]
-        return trend_pass(path, predicted, results[:, cloud.LOG_DENSITY] - np.log(fit.scale), after)
-
-    def _smooth(self, design: Design, state: State) -> Floats:
-        y = design.y
-        if state["particles"].any():  # the sampler has no state to resume, so it sees the past too
-            y = np.append(spread(self._sample.column("y"), self._sample.column("periods")), y)
-        moments, first = np.full((4, len(y)), np.nan), int(np.argmax(~np.isnan(y)))
-        if np.array_equal(y[first:], self._fitted_y(), equal_nan=True):
-            moments[:, first:] = self._fit.moments
-        elif not np.isnan(y[first]):
-            moments[:, first:] = self._sample_paths(y[first:]).moments
-        return self._path(y, moments)[-len(design.y) :]
-
-    def _bands(self, design: Design, level: float, smoothed: bool) -> dict[str, Floats]:
-        y, first = design.y, int(design.observed.argmax())
-        bounds = np.full((4, 2, len(y)), np.nan)
-        if smoothed:
-            paths = self._sample_paths(y[first:], keep_paths=True).paths
-            for t in (first + np.flatnonzero(np.isnan(y[first:]))).tolist():
-                bounds[3, :, t] = _gap_interval(level, paths[2, t - first])
-            bounds[:3, :, first:] = [sample_interval(level, path) for path in paths]
-        else:
-            state = self._initial_state()
-            for t in range(first, len(y)):
-                state = self._move(y[t : t + 1], state)[1]
-                bounds[:, :, t] = _particle_intervals(level, state["particles"], np.isnan(y[t]))
-        trend, trend_volatility, gap_volatility, gap = self._fit.scale * bounds
-        trend += self._fit.centre
-        return {
-            "trend": trend,
-            "gap": np.where(np.isnan(y), gap, y - trend[::-1]),
-            "trend_volatility": trend_volatility,
-            "gap_volatility": gap_volatility,
-        }
-
-    def _futures(self, n_paths: int, rng: np.random.Generator) -> Iterator[Floats]:
-        fit, particles = self._fit, self._state["particles"]
-        particles = particles[pick_evenly(particles[:, cloud.WEIGHT], n_paths)].T
-        log_variances = particles[:2]
-        trend = rng.normal(particles[cloud.MEAN], np.sqrt(particles[cloud.VARIANCE]))
-        while True:
-            log_variances += fit.vol_of_vol[:, None] * rng.standard_normal((2, n_paths))
-            shocks = np.exp(log_variances / 2) * rng.standard_normal((2, n_paths))
-            trend += shocks[0]
-            yield fit.centre + fit.scale * (trend + shocks[1])
-
-    def _move(self, y: Floats, state: State) -> tuple[Floats, State]:
-        """The particle filter's results, and its state after them."""
-        fit, particles, stream = self._fit, state["particles"].copy(), np.random.PCG64(0)
-        stream.state = state["stream"]
-        y, rng = (y - fit.centre) / fit.scale, np.random.Generator(stream)
-        results = cloud.filter_particles(y, self._prior, fit.vol_of_vol, particles, rng)
-        return results, {"particles": particles, "stream": dict(stream.state)}
-
-    def _sample_paths(self, y: Floats, **options: Any) -> Posterior:
-        fit, prior = self._fit, self._prior
-        start = np.full(2, prior.shape / prior.rate) if prior.shape else fit.vol_of_vol
-        return sample_posterior(
-            (y - fit.centre) / fit.scale, prior, start, self._schedule, **options
-        )
-
-    def _path(self, y: Floats, moments: Floats) -> Floats:
-        """From the kernels' trend, its standard deviation and the volatilities."""
-        trend, *rest = self._fit.scale * moments
-        trend = trend + self._fit.centre
-        return np.column_stack([trend, np.where(np.isnan(y), trend, y) - trend, *rest])
-
     def _report(self) -> Report:
-        fit = self._fit
+        model = self._model
         facts = {
             "Volatility of volatility": (
-                "estimated" if self._prior.shape else f"fixed at {fit.vol_of_vol[0]:g}"
+                "estimated" if model.prior.shape else f"fixed at {model.vol_of_vol[0]:g}"
             ),
-            "Latest trend": self._describe_trend(),
-            **self._sampler_facts(),
-            "Filter": f"{fit.n_particles:,} particles",
+            "Latest trend": describe_trend(self.filter(), self._sample),
+            **self._describe_posterior(),
+            "Filter": f"{model.n_particles:,} particles",
         }
         return Report(facts, [], [])
-
-
-def _particle_intervals(level: float, particles: Floats, with_gap: bool) -> Floats:
-    """Lower and upper bounds for the trend, the two volatilities and an unobserved gap."""
-    weights, intervals = particles[:, cloud.WEIGHT], np.full((4, 2), np.nan)
-    volatilities = np.exp(particles[pick_evenly(weights, len(weights)), :2].T / 2)
-    if with_gap:
-        intervals[3] = _gap_interval(level, volatilities[1])
-    intervals[1:3] = sample_interval(level, volatilities).T
-    some = particles[pick_evenly(weights, _BAND_PARTICLES)].T[:, None]
-    shares, scales = np.array(1 / _BAND_PARTICLES), np.sqrt(some[cloud.VARIANCE])
-    intervals[0] = mixture_interval(level, shares, some[cloud.MEAN], scales, 0)[:, 0]
-    return intervals
-
-
-def _gap_interval(level: float, volatilities: Floats) -> Floats:
-    shares, scales = np.array(1 / len(volatilities)), volatilities[None]
-    return mixture_interval(level, shares, np.zeros(scales.shape), scales, 0)[:, 0]

@@ -1,14 +1,13 @@
 """The priors of `UCSV`, and its chains."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tvpest._checks import check_size
+from tvpest._inference.chains import BATCH, Sampler
 from tvpest._inference.priors import Settings
-from tvpest._parallel import BATCH, run_chains, spawn_seeds
 from tvpest._typing import Floats
 from tvpest.statespace._ucsv.kernels.gibbs import Draw, VolatilityPrior, sweep_ucsv
 
@@ -19,13 +18,6 @@ NAMES = ["mean_trend_volatility", "mean_gap_volatility", "last_trend"]
 NAMES += ["last_trend_volatility", "last_gap_volatility", "trend_vol_of_vol", "gap_vol_of_vol"]
 #: Bands are read from about this many whole paths.
 _MOST_PATHS = 2000
-
-
-class Schedule(NamedTuple):
-    n_chains: int
-    n_burn: int
-    n_draws: int
-    seed: int
 
 
 class Posterior(NamedTuple):
@@ -46,55 +38,43 @@ def sample_posterior(
     y: Floats,
     prior: VolatilityPrior,
     vol_of_vol: Floats,
-    schedule: Schedule,
+    sampler: Sampler,
     *,
     keep_paths: bool = False,
-    n_jobs: int | None = None,
-    verbose: bool = False,
 ) -> Posterior:
-    """`y` starts with an observation. If the prior leaves `vol_of_vol` free, it is a start."""
-    n_chains, n_burn, n_draws, seed = schedule
-    check_size(n_chains * n_draws * len(NAMES), f"Keeping {n_chains} chains of {n_draws:,} draws")
-    stride = max(n_chains * n_draws // _MOST_PATHS, 1) if keep_paths else 0
-    if keep_paths:
-        check_size(3 * len(y) * n_chains * n_draws // stride, f"Bands for {len(y):,} periods")
-    run = partial(_run_chain, y, prior, vol_of_vol, schedule, stride)
-    seeds = spawn_seeds(seed, n_chains)
-    chains = run_chains(run, seeds, n_burn + n_draws, n_jobs=n_jobs, verbose=verbose)
-    records, sums, paths = zip(*chains, strict=True)
-    moments = np.sum(sums, axis=0) / (n_chains * n_draws)
+    """`y` starts with an observation. `vol_of_vol` counts only if the prior does not free it."""
+    n_kept = sampler.n_chains * sampler.n_draws
+    stride = max(n_kept // _MOST_PATHS, 1) if keep_paths else BATCH
+    n_paths = -(-sampler.n_draws // stride) * keep_paths
+    check_size(3 * len(y) * sampler.n_chains * n_paths, f"Bands for {len(y):,} periods")
+    start = np.full(2, prior.shape / prior.rate) if prior.shape else vol_of_vol
+    records, chains = sampler.run(partial(_Chain, y, prior, start, n_paths), len(NAMES), stride)
+    moments = np.sum([chain.sums for chain in chains], axis=0) / n_kept
     moments[1] = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
     moments[0] += np.nan_to_num(y)
-    return Posterior(np.vstack(records), moments, np.concatenate(paths, axis=2))
+    return Posterior(records, moments, np.concatenate([chain.paths for chain in chains], axis=2))
 
 
-def _run_chain(
-    y: Floats,
-    prior: VolatilityPrior,
-    vol_of_vol: Floats,
-    schedule: Schedule,
-    stride: int,
-    rng: np.random.Generator,
-    report: Callable[[int], Any],
-) -> tuple[Floats, Floats, Floats]:
-    """It keeps the path after each `stride` draws, or none if that is zero."""
-    _, n_burn, n_draws, _ = schedule
-    levels = rng.normal(prior.mean, np.minimum(prior.sd, 1))  # chains start apart
-    draw = Draw(np.empty(len(y)), np.repeat(levels[:, None], len(y), axis=1), vol_of_vol.copy())
-    sums = np.zeros((4, len(y)))
+class _Chain:
+    """It sums the paths of the draws that are kept, and holds the last of each batch if asked."""
 
-    def advance(records: Floats) -> None:
-        sweep_ucsv(y, prior, draw, records, sums, rng)
-        report(len(records))
+    def __init__(
+        self,
+        y: Floats,
+        prior: VolatilityPrior,
+        vol_of_vol: Floats,
+        n_paths: int,
+        rng: np.random.Generator,
+    ) -> None:
+        levels = rng.normal(prior.mean, np.minimum(prior.sd, 1))  # chains start apart
+        log_variances = np.repeat(levels[:, None], len(y), axis=1)
+        self._draw = Draw(np.empty(len(y)), log_variances, vol_of_vol.copy())
+        self._y, self._prior, self._rng, self._n_held = y, prior, rng, 0
+        self.sums, self.paths = np.zeros((4, len(y))), np.empty((3, len(y), n_paths))
 
-    for done in range(0, n_burn, BATCH):
-        advance(np.empty((min(n_burn - done, BATCH), len(NAMES))))
-    sums[:] = 0
-    records, batch = np.empty((n_draws, len(NAMES))), stride or BATCH
-    starts = range(0, n_draws, batch)
-    paths = np.empty((3, len(y), len(starts) if stride else 0))
-    for count, done in enumerate(starts):
-        advance(records[done : done + batch])
-        if stride:
-            paths[0, :, count], paths[1:, :, count] = draw.trend, np.exp(draw.log_variances / 2)
-    return records, sums, paths
+    def __call__(self, records: Floats, keep: bool) -> None:
+        draw, sums = self._draw, self.sums if keep else self.sums.copy()
+        sweep_ucsv(self._y, self._prior, draw, records, sums, self._rng)
+        if keep and self.paths.size:
+            self.paths[:, :, self._n_held] = draw.trend, *np.exp(draw.log_variances / 2)
+            self._n_held += 1

@@ -7,56 +7,56 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpest._base.estimator import Report
+from tvpest._base.score_driven import describe_inference
 from tvpest._checks import check_flag, pick_names, quote, warn
 from tvpest._inference.covariance import inverse_root
-from tvpest._inference.dynamics import LARGEST_ERROR
-from tvpest._storage import public, stored
-from tvpest._typing import ColumnSpec, Floats, State
+from tvpest._inference.hypotheses import TestResult
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Floats
 from tvpest.exceptions import (
     BoundaryWarning,
     IdentificationWarning,
-    InvertibilityWarning,
     PerformanceWarning,
 )
-from tvpest.gmm._conditions.binding import Periods
+from tvpest.gmm._conditions.binding import Conditions, Periods
 from tvpest.gmm._conditions.diagnosis import (
+    check_solution,
     lacks_root,
 )
-from tvpest.gmm._conditions.estimator import Diverged, MomentEstimator, Pass
+from tvpest.gmm._conditions.estimator import MomentEstimator
 from tvpest.gmm._conditions.problem import Problem, Solution
-from tvpest.gmm._conditions.slopes import leave_turning_point, measure_steering
+from tvpest.gmm._conditions.slopes import leave_turning_point
 from tvpest.gmm._conditions.steps import first_step
 from tvpest.gmm._conditions.weights import Weights, read_weight_matrix
-from tvpest.gmm._gamm.estimator.labels import GaMMDynamics
+from tvpest.gmm._gamm.estimator.labels import (
+    check_dynamics,
+    read_layout,
+    set_estimates,
+    with_dynamics,
+)
 from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Estimate, Prediction
 from tvpest.gmm._gamm.fit.likelihood import QuasiLikelihood, Targeted
-from tvpest.gmm._gamm.kernels.compile import RowFunction, row_function
-from tvpest.gmm._gamm.kernels.moment_filter import Steering
-from tvpest.gmm._gamm.model.layout import Dynamics
-from tvpest.gmm._gamm.model.nonlinear import NonlinearSample, Recursion
+from tvpest.gmm._gamm.kernels.compile import row_function
+from tvpest.gmm._gamm.model.layout import Dynamics, Layout
+from tvpest.gmm._gamm.model.moments import GaMMModel, MomentState
+from tvpest.gmm._gamm.model.nonlinear import NonlinearSample, Recursion, measure_steering
 from tvpest.moments import Variance
 
 _SLOW = "The moments run in Python, which is far slower than compiled"
 #: A wide bend at a bound keeps the criterion smooth. A likelihood keeps away from zero by itself,
 #: and near a unit root would use a wide bend to pin down the long-run variance.
 _MARGIN, _LIKELIHOOD_MARGIN = 1e-2, 1e-9
-#: A path has been thrown if it goes this many times farther from its mean than it did in training.
-_THROWN = 20
 
 
-class Equation(NamedTuple):
-    """A fitted recursion. Only the cross gains are in scaled units."""
+class GaMMFit(NamedTuple):
+    """What the summary needs of the estimation."""
 
-    mean: Floats  #: of every parameter
-    origin: Floats | None  #: where the parameters stood before the sample, if not at the mean
-    gain: Floats
-    persistence: Floats
-    cross: Floats
-    reach: Floats  #: how far each parameter went from its mean in training
+    layout: Layout
+    obstacle: str | None  #: why the moments are not compiled
 
 
 @public
-class GaMM(MomentEstimator, GaMMDynamics):
+class GaMM(MomentEstimator):
     """Time-varying parameters from any moment conditions.
 
     Each period's step s is that row's influence on the GMM estimate of the parameters f that
@@ -139,9 +139,10 @@ class GaMM(MomentEstimator, GaMMDynamics):
     True
     """
 
-    _steering = stored(Steering)
-    _equation = stored(Equation)
-    _score_root: Floats
+    j_test_: TestResult | None
+    _model: GaMMModel
+    _state: MomentState
+    _fit: GaMMFit
 
     def __init__(
         self,
@@ -182,12 +183,11 @@ class GaMM(MomentEstimator, GaMMDynamics):
 
     def _check_params(self) -> None:
         super()._check_params()
-        self._check_dynamics()
+        check_dynamics(self)
         check_flag("jit", self.jit)
 
-    def _choose_roles(self) -> tuple[list[int], list[int]]:
+    def _choose_roles(self, conditions: Conditions) -> tuple[list[int], list[int]]:
         """The moving parameters and the drivers."""
-        conditions = self._conditions
         names, free = conditions.parameters, conditions.lower < conditions.upper
         default = [conditions.moments._moving] if conditions.is_built_in else compress(names, free)
         listed = default if self.time_varying is None else self.time_varying
@@ -201,42 +201,42 @@ class GaMM(MomentEstimator, GaMMDynamics):
             )
         return moving, drivers if moving else []
 
-    @property
-    def _has_likelihood(self) -> bool:
-        moments = self._conditions.moments
-        return isinstance(moments, Variance) and bool(moments.likelihood)
-
-    def _estimate(self, periods: Periods, start: Floats) -> None:
-        conditions, (moving, drivers) = self._conditions, self._choose_roles()
-        if self._has_likelihood and (conditions.listed or self.weight_matrix is not None):
+    def _estimate(
+        self, conditions: Conditions, periods: Periods, whiten: Floats, start: Floats
+    ) -> GaMMModel:
+        (moving, drivers), has_likelihood = (
+            self._choose_roles(conditions),
+            _has_likelihood(conditions),
+        )
+        if has_likelihood and (conditions.listed or self.weight_matrix is not None):
             raise ValueError("To choose instruments or weights, use Variance(likelihood=False).")
-        problem = Problem(conditions, periods, self._whiten, start, self.max_iter)
-        static, whiten = self._fit_constant(problem)
+        problem = Problem(conditions, periods, whiten, start, self.max_iter)
+        static, error_root, score_root = self._fit_constant(problem)
         theta, steered = static.theta, moving + drivers
         if lacks_root(problem, static):
             theta = leave_turning_point(problem, theta, steered)
-        margin = _LIKELIHOOD_MARGIN if self._has_likelihood else _MARGIN
+        margin = _LIKELIHOOD_MARGIN if has_likelihood else _MARGIN
         decay = float(self.ewma_lambda)
-        self._steering = measure_steering(problem, theta, whiten, steered, decay, margin)
+        steering = measure_steering(problem, theta, error_root, steered, decay, margin)
 
         function = row_function(conditions, theta, problem.data, self.jit)
-        self.compiled_, self._obstacle = function.obstacle is None, function.obstacle
+        self.compiled_ = function.obstacle is None
         if function.obstacle:
-            warn(f"{_SLOW}: {function.obstacle}.", PerformanceWarning)
-        origin = theta if self._has_likelihood else None
-        model = NonlinearSample(
-            problem, self._filter(function, periods), theta, len(moving), origin
-        )
-        layout = self._set_layout(len(moving), len(drivers))
+            warn(f"{_SLOW}: {function.obstacle}.", PerformanceWarning, at_once=True)
+        origin = theta if has_likelihood else None
+        recursion = Recursion.over(periods, whiten, function, conditions.constants, steering)
+        model = NonlinearSample(problem, recursion, theta, len(moving), origin)
+        layout = read_layout(self, len(moving), len(drivers))
+        self._fit = GaMMFit(layout, function.obstacle)
         n_params = len(theta) + layout.size
         searched = bool(moving) and self.n_obs_ > n_params + 1
         if moving and not searched:
-            self._warn(
+            warn(
                 f"{self.n_obs_} complete rows are too few for {n_params} parameters, so the "
                 "parameters are held constant.",
                 IdentificationWarning,
             )
-        estimate = self._fit_dynamics(model, searched)
+        estimate = self._fit_dynamics(model, layout, searched)
         if not static.optimum.converged:
             estimate = estimate._replace(optimum=estimate.optimum._replace(converged=False))
 
@@ -244,12 +244,13 @@ class GaMM(MomentEstimator, GaMMDynamics):
         run = model.run(scaled, layout.unpack(point))
         self.lyapunov_exponent_ = model.lyapunov(run)
         reach = np.abs(model.recursion.path(run) - run.mean).max(axis=0)
-        gain, persistence, cross = (part.copy() for part in run.dynamics)
-        self._equation = Equation(run.mean, origin, gain, persistence, cross, reach)
+        dynamics = Dynamics(*(part.copy() for part in run.dynamics))
         names, scale = conditions.parameters, model.scale
         of_cross = np.divide.outer(scale[moving], scale[drivers]).ravel()
-        self._set_parameters(
+        set_estimates(
+            self,
             estimate,
+            layout,
             dict(zip(names, run.mean, strict=True)),
             np.concatenate([scale, np.ones(layout.table_size), of_cross]),
             [names[i] for i in moving],
@@ -259,18 +260,29 @@ class GaMM(MomentEstimator, GaMMDynamics):
         for name, count in zip(names, model.recursion.bent(run).sum(axis=0), strict=True):
             if count:
                 message = f"The path of {name!r} is held back by a bound in {count} periods."
-                self._warn(message, BoundaryWarning)
+                warn(message, BoundaryWarning)
+        return GaMMModel(
+            conditions,
+            whiten,
+            score_root,
+            steering,
+            run.mean,
+            origin,
+            dynamics,
+            reach,
+            self.compiled_,
+        )
 
-    def _fit_constant(self, problem: Problem) -> tuple[Solution, Floats]:
-        """The static estimate, and the root of the errors' weights in it."""
+    def _fit_constant(self, problem: Problem) -> tuple[Solution, Floats, Floats]:
+        """The static estimate, and the roots of the errors' weights in it and in the score."""
         first, n_instruments = first_step(problem), problem.Z.shape[1]
         errors = problem.errors_at(first.theta)
         second_moment = errors.T @ errors / len(errors)
-        self._score_root = inverse_root(second_moment * len(first.root))
+        score_root = inverse_root(second_moment * len(first.root))
         if self.weight_matrix is not None:
-            whiten = read_weight_matrix(self.weight_matrix, self._conditions.errors)
+            whiten = read_weight_matrix(self.weight_matrix, problem.conditions.errors)
             whiten /= np.sqrt(np.mean((errors @ whiten.T) ** 2))
-        elif isinstance(self._conditions.moments, Variance):
+        elif isinstance(problem.conditions.moments, Variance):
             # Weights across the two would let skewness mix ε into the variance's step.
             whiten = np.diag(np.diag(second_moment) ** -0.5)
         else:
@@ -278,15 +290,15 @@ class GaMM(MomentEstimator, GaMMDynamics):
             whiten = inverse_root(second_moment)
         root: Any = np.kron(whiten, np.eye(n_instruments))
         static = problem.solve_at_any_scale(root, first)
-        self._check_solution(problem, static)
-        return static, whiten
+        check_solution(problem, static)
+        return static, whiten, score_root
 
-    def _fit_dynamics(self, model: NonlinearSample, searched: bool) -> Estimate:
-        layout, max_iter = self._layout, self.max_iter
-        prediction = (Targeted if self._has_likelihood else Prediction)(model, layout)
+    def _fit_dynamics(self, model: NonlinearSample, layout: Layout, searched: bool) -> Estimate:
+        has_likelihood, max_iter = _has_likelihood(model.problem.conditions), self.max_iter
+        prediction = (Targeted if has_likelihood else Prediction)(model, layout)
         best = prediction.search(max_iter) if searched else prediction.constant()
         start = np.append(model.static_estimate, best.point)
-        likelihood = QuasiLikelihood(model, layout, start) if self._has_likelihood else None
+        likelihood = QuasiLikelihood(model, layout, start) if has_likelihood else None
         if self.method == "prediction":
             return likelihood.estimate(max_iter) if likelihood else prediction.estimate(best)
         precision = np.ones(())
@@ -295,54 +307,22 @@ class GaMM(MomentEstimator, GaMMDynamics):
             precision = likelihood.precision(start)
         return EfficientGMM(model, layout, start, self.hac_lags, precision).estimate(max_iter)
 
-    def _filter(self, function: RowFunction, periods: Periods) -> Recursion:
-        Z = np.where(periods.observed[:, None], periods.Z, 0.0) @ self._whiten
-        return Recursion(
-            function, periods._replace(Z=Z), self._conditions.constants, self._steering
-        )
-
-    def _move(self, periods: Periods, state: State) -> Pass:
-        mean, origin, *parts, reach = self._equation
-        dynamics = Dynamics(*parts)
-        function = row_function(
-            self._conditions, mean, periods.data[periods.observed], self.compiled_
-        )
-        # The path waits at its start for the first complete row.
-        n_waiting = 0 if "zz" in state else int(np.append(periods.observed, True).argmax())
-        recursion = self._filter(function, periods.select(slice(n_waiting, None)))
-        if "zz" not in state:
-            state = recursion.initial_state(mean, origin, dynamics)
-        run = recursion.run(mean, dynamics, state, False)
-        path = np.pad(recursion.path(run), [(n_waiting, 0), (0, 0)], "edge")
-        errors = np.pad(
-            run.errors @ np.linalg.inv(self._steering.whiten).T, [(n_waiting, 0), (0, 0)]
-        )
-        if (thrown := ~(np.abs(path - mean).max(axis=0) <= _THROWN * reach)).any():
-            message = (
-                f"In these rows {quote(list(compress(self._conditions.parameters, thrown)))} goes "
-                f"over {_THROWN} times as far from its mean as in training. An outlier may have "
-                "thrown the filter: set that row to NaN, or give the parameter bounds."
-            )
-            if not ((np.abs(errors) < LARGEST_ERROR).all() and np.isfinite(path).all()):
-                raise Diverged(f"The filter diverges. {message}")
-            warn(message, InvertibilityWarning)
-        return Pass(path, errors, run.state)
-
-    def _path_names(self) -> list[str]:
-        names = self._conditions.parameters
-        return [names[i] for i in self._steering.steered[: self._layout.n_moving]]
-
-    def _loss(self, errors: Floats, Z: Floats) -> float:
-        return float(np.mean(np.sum((errors @ self._score_root.T) ** 2, 1) * np.sum(Z**2, 1)))
-
     def _report(self) -> Report:
-        moves = bool(Dynamics(*self._equation[2:5]).moves.any())
+        model, fit = self._model, self._fit
         facts = {
-            **self._describe_moments(),
+            **model.conditions.describe(),
             "Time-varying": ", ".join(self._path_names()) or "none",
-            **self._describe_inference(moves),
+            **describe_inference(self, bool(model.dynamics.moves.any())),
         }
-        notes = ["The instruments are those of a normal likelihood."] * self._has_likelihood
+        notes = ["The instruments are those of a normal likelihood."] * _has_likelihood(
+            model.conditions
+        )
         if not self.compiled_:
-            notes.append(f"{_SLOW}: {self._obstacle or 'jit is False'}.")
-        return self._with_dynamics(Report(facts, [], notes), self._steering.decay, "parameter")
+            notes.append(f"{_SLOW}: {fit.obstacle or 'jit is False'}.")
+        return with_dynamics(
+            Report(facts, [], notes), self, fit.layout, model.steering.decay, "parameter"
+        )
+
+
+def _has_likelihood(conditions: Conditions) -> bool:
+    return isinstance(conditions.moments, Variance) and bool(conditions.moments.likelihood)

@@ -1,23 +1,41 @@
 """The generalised autoregressive method of moments, for a linear regression."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tvpest._base.estimator import Report
-from tvpest._base.score_driven import Equation, ScoreDrivenRegressor
+from tvpest._base.regressor import FilterRegressor
+from tvpest._base.score_driven import check_search_arguments, report_regression
 from tvpest._data.design import Design
-from tvpest._inference.instruments import LEAST_SCALE, controls, regress
-from tvpest._storage import public, stored
-from tvpest._typing import ColumnSpec, Floats, State
-from tvpest.gmm._gamm.estimator.labels import GaMMDynamics
+from tvpest._inference.drift import ScaledSample
+from tvpest._inference.hypotheses import TestResult
+from tvpest._pickling import public
+from tvpest._typing import ColumnSpec, Floats
+from tvpest.gmm._gamm.estimator.labels import (
+    check_dynamics,
+    read_layout,
+    set_estimates,
+    with_dynamics,
+)
 from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Prediction
-from tvpest.gmm._gamm.model.layout import Dynamics
-from tvpest.gmm._gamm.model.linear import LinearSample, LinearSteering, run_filter
+from tvpest.gmm._gamm.model.layout import GaMMState, Layout
+from tvpest.gmm._gamm.model.linear import (
+    GaMMRegressionModel,
+    LinearSample,
+    LinearSteering,
+)
+
+
+class GaMMRegressionFit(NamedTuple):
+    """What the summary and a warm start need of the search."""
+
+    layout: Layout
+    preliminary: Floats  #: the dynamics that the prediction method found
 
 
 @public
-class GaMMRegressor(ScoreDrivenRegressor, GaMMDynamics):
+class GaMMRegressor(FilterRegressor):
     """Time-varying coefficients from moment conditions alone, with or without instruments.
 
     Each period's step s is that row's influence on the instrumental-variables estimate (Creal,
@@ -97,8 +115,10 @@ class GaMMRegressor(ScoreDrivenRegressor, GaMMDynamics):
     True
     """
 
-    _steering = stored(LinearSteering)
-    _preliminary: Floats  #: the dynamics that the prediction method found
+    j_test_: TestResult | None
+    _model: GaMMRegressionModel
+    _state: GaMMState
+    _fit: GaMMRegressionFit
 
     def __init__(
         self,
@@ -130,81 +150,38 @@ class GaMMRegressor(ScoreDrivenRegressor, GaMMDynamics):
         self.warm_start = warm_start
 
     def _check_params(self) -> None:
-        super()._check_params()
-        self._check_dynamics()
+        check_search_arguments(self)
+        check_dynamics(self)
 
-    def _default_moving(self, design: Design) -> list[int]:
-        return list(range(design.X.shape[1]))
+    def _estimate(self, design: Design, previous: Self | None) -> GaMMRegressionModel:
+        roles, moving = self._roles, list(range(design.X.shape[1]))
+        if self.time_varying is not None:
+            moving = roles.select("time_varying", self.time_varying)
+        scaled, layout = ScaledSample.of(design, roles.endog_names), read_layout(self, len(moving))
+        design, units, first_stage, self.first_stage_tests_ = scaled
+        steering = LinearSteering.measure(design, moving, float(self.ewma_lambda))
+        sample = LinearSample(design, first_stage, moving, steering)
 
-    def _fit_equation(
-        self, design: Design, first_stage: Floats, moving: list[int], previous: Self | None
-    ) -> None:
-        layout = self._set_layout(len(moving))
-        self._steering = LinearSteering.measure(design, moving, float(self.ewma_lambda))
-        model = LinearSample(design, first_stage, moving, self._steering)
-
-        prediction = Prediction(model, layout)
-        searched = self._can_move(design, first_stage, layout.size)
-        warm = previous._preliminary if previous and previous._layout == layout else None
+        prediction, searched = Prediction(sample, layout), scaled.can_move(layout.size)
+        warm = previous._fit.preliminary if previous and previous._fit.layout == layout else None
         best = prediction.search(self.max_iter, warm) if searched else prediction.constant()
-        self._preliminary = best.point
+        self._fit = GaMMRegressionFit(layout, best.point)
         if self.method == "gmm":
-            start = np.append(model.static_estimate, best.point)
-            estimate = EfficientGMM(model, layout, start, self.hac_lags).estimate(self.max_iter)
+            start = np.append(sample.static_estimate, best.point)
+            estimate = EfficientGMM(sample, layout, start, self.hac_lags).estimate(self.max_iter)
         else:
             estimate = prediction.estimate(best)
 
         mean, dynamics = np.split(estimate.optimum.point, [design.X.shape[1]])
-        trace = model.run(mean, layout.unpack(dynamics))
-        self.lyapunov_exponent_ = model.lyapunov(trace)
-        # The path starts at the mean, which can be far from a trending coefficient. The errors
-        # made until that is forgotten (to 2%, in at most a fifth of the rows) say nothing of
-        # later ones. The control term plays no part in the fit, and serves only the scores.
-        n_early = np.floor(-4 / self.lyapunov_exponent_) + 1 if trace.dynamics.gain.any() else 0
-        settled = np.flatnonzero(design.observed)[int(min(n_early, design.n_obs // 5)) :]
-        errors, steps = trace.errors[settled, 0], trace.sample_steps[settled]
-        residuals = controls(design, first_stage)[settled]
-        control = regress(residuals, errors)
-        self._equation = Equation(
-            moving,
-            mean,
-            trace.dynamics.gain,
-            trace.dynamics.persistence,
-            step_cov=steps.T @ steps / len(steps),
-            first_stage=first_stage,
-            control=control,
-            control_variance=float(np.mean((residuals @ control) ** 2)),
-            scale=max(float(np.sqrt(np.mean((errors - residuals @ control) ** 2))), LEAST_SCALE),
-        )
-        units = self._units.coef
-        self._set_parameters(
-            estimate,
-            dict(zip(self._roles.coef_names, mean * units, strict=True)),
-            np.append(units, np.ones(layout.size)),
-            self._moving_names(),
-            [],
-            searched=searched,
-        )
-
-    def _dynamics(self) -> Dynamics:
-        gain, persistence = self._equation.gain, self._equation.persistence
-        return Dynamics(gain.copy(), persistence.copy(), np.empty((gain.shape[1], 0)))
-
-    def _initial_state(self) -> State:
-        return {**self._dynamics().at_rest(), **self._steering.initial_moments(), "idle": 0}
-
-    def _move(self, design: Design, state: State) -> tuple[Floats, State]:
-        equation, n_periods = self._equation, len(design.y)
-        direction, moments = self._steering.directions(design, equation.moving, state)
-        trace = run_filter(
-            design.y - design.X @ equation.mean,
-            np.ascontiguousarray(design.X[:, equation.moving]),
-            direction,
-            self._dynamics(),
-            state,
-        )
-        recent = {key: getattr(trace, key)[n_periods:].copy() for key in ("deviations", "steps")}
-        return trace.sample_deviations, recent | moments
+        trace = sample.run(mean, layout.unpack(dynamics))
+        self.lyapunov_exponent_ = sample.lyapunov(trace)
+        static = dict(zip(roles.coef_names, mean * units.coef, strict=True))
+        every_unit, names = np.append(units.coef, np.ones(layout.size)), roles.names_of(moving)
+        set_estimates(self, estimate, layout, static, every_unit, names, [], searched=searched)
+        return sample.model(units, mean, trace, self.lyapunov_exponent_)
 
     def _report(self) -> Report:
-        return self._with_dynamics(super()._report(), self._steering.decay, "coefficient")
+        report = report_regression(self, self._model, self._roles)
+        return with_dynamics(
+            report, self, self._fit.layout, self._model.steering.decay, "coefficient"
+        )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpest._kernels.dynamics import advance
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import inline, kernel
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.gmm._gamm.kernels.local_moments import project, remember, smooth_share
@@ -56,6 +57,8 @@ def moment_filter(
     row, z, along = np.empty(data.shape[1]), np.empty(m), np.empty((n_steered, n_steered))
 
     for t in range(n):
+        if should_stop(t, 100 * (r * m + n_steered) ** 2):
+            break
         now = len(steps) - n + t
         if observed[t]:
             for i in range(len(row)):

@@ -8,7 +8,7 @@ from tvpest._checks import is_integer
 from tvpest._inference.autoregression import durbin_levinson
 from tvpest._inference.dynamics import max_persistence
 from tvpest._inference.optimize import Box
-from tvpest._typing import Bools, Floats, Ints, State
+from tvpest._typing import Bools, Floats, Ints
 
 MAX_ORDER = 12
 
@@ -23,6 +23,14 @@ def check_order(order: Any, random_walk: bool) -> None:
         raise ValueError(f"A random walk has one lag, so order must be (1, q); got {order!r}.")
 
 
+class GaMMState(NamedTuple):
+    deviations: Floats  #: the recent ones from the means, up to the next period's
+    steps: Floats  #: the recent ones
+    zz: Floats  #: the whitened instruments' local second moment
+    zx: Floats  #: their local cross moment with the errors' slopes
+    idle: int = 0  #: a regression's periods since a complete row
+
+
 class Dynamics(NamedTuple):
     gain: Floats  #: lags × moving coefficients
     persistence: Floats  #: lags × moving coefficients
@@ -33,10 +41,10 @@ class Dynamics(NamedTuple):
         """For each coefficient, whether anything pushes it."""
         return np.logical_or(self.gain.any(axis=0), self.cross.any(axis=1))
 
-    def at_rest(self) -> State:
-        """The recent deviations and steps of a filter that stands at its mean."""
+    def at_rest(self, zz: Floats, zx: Floats) -> GaMMState:
+        """A filter that stands at its mean, with these local moments."""
         lags, k = max(len(self.gain), len(self.persistence)), self.gain.shape[1]
-        return {"deviations": np.zeros((lags + 1, k)), "steps": np.zeros((lags, k))}
+        return GaMMState(np.zeros((lags + 1, k)), np.zeros((lags, k)), zz, zx)
 
 
 class Layout(NamedTuple):

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._checks import quote
 from tvpest._data.sample import spread
 from tvpest._inference.covariance import principal_axes
 from tvpest._inference.derivatives import central_differences
 from tvpest._inference.optimize import Box
 from tvpest._kernels.dynamics import disturbance_growth
-from tvpest._typing import Bools, Floats, State
+from tvpest._typing import Bools, Floats
 from tvpest.gmm._conditions.binding import Periods
 from tvpest.gmm._conditions.problem import Problem
 from tvpest.gmm._conditions.slopes import static_slopes
 from tvpest.gmm._gamm.kernels.compile import RowFunction
 from tvpest.gmm._gamm.kernels.moment_filter import Steering, moment_filter
-from tvpest.gmm._gamm.model.layout import Dynamics, Layout
+from tvpest.gmm._gamm.model.layout import Dynamics, GaMMState, Layout
 from tvpest.gmm._gamm.model.trace import Trace, credit_steps
 
 #: Of the differences of whole runs, in scaled parameters and gains.
@@ -28,7 +29,7 @@ class NonlinearTrace(Trace):
     mean: Floats  #: of every parameter, in its own units
     slopes: Floats
     directions: Floats
-    state: State  #: after the last period
+    state: GaMMState  #: after the last period
 
 
 class Recursion(NamedTuple):
@@ -39,22 +40,35 @@ class Recursion(NamedTuple):
     constants: Floats
     steering: Steering
 
-    def initial_state(self, mean: Floats, origin: Floats | None, dynamics: Dynamics) -> State:
+    @classmethod
+    def over(
+        cls,
+        periods: Periods,
+        whiten: Floats,
+        function: RowFunction,
+        constants: Floats,
+        steering: Steering,
+    ) -> "Recursion":
+        Z = np.where(periods.observed[:, None], periods.Z, 0.0) @ whiten
+        return cls(function, periods._replace(Z=Z), constants, steering)
+
+    def initial_state(self, mean: Floats, origin: Floats | None, dynamics: Dynamics) -> GaMMState:
         """At the mean, or one period after standing at `origin`."""
-        steering, state = self.steering, dynamics.at_rest()
+        steering = self.steering
+        state = dynamics.at_rest(np.eye(self.periods.Z.shape[1]), steering.static)
         if origin is not None:
             moving = steering.steered[: len(dynamics.cross)]
-            state["deviations"] += ((origin - mean) / steering.scale)[moving]
-            state["deviations"][-1] *= np.clip(dynamics.persistence.sum(axis=0), 0, 1)
-        return state | {"zz": np.eye(self.periods.Z.shape[1]), "zx": steering.static}
+            state.deviations[:] += ((origin - mean) / steering.scale)[moving]
+            state.deviations[-1] *= np.clip(dynamics.persistence.sum(axis=0), 0, 1)
+        return state
 
     def run(
-        self, mean: Floats, dynamics: Dynamics, state: State, with_slopes: bool
+        self, mean: Floats, dynamics: Dynamics, state: GaMMState, with_slopes: bool
     ) -> NonlinearTrace:
         data, Z, observed = self.periods
         blank = np.zeros((len(data), len(dynamics.cross)))
-        deviations, steps = (np.concatenate([state[key], blank]) for key in ("deviations", "steps"))
-        zz, zx = state["zz"].copy(), state["zx"].copy()
+        deviations, steps = (np.concatenate([recent, blank]) for recent in state[:2])
+        zz, zx = state.zz.copy(), state.zx.copy()
         errors, driver_steps, slopes, directions = self.function.run(
             moment_filter,
             (data, self.constants, Z, observed),
@@ -64,8 +78,7 @@ class Recursion(NamedTuple):
             (deviations, steps, zz, zx),
             with_slopes,
         )
-        recent = {"deviations": deviations[len(data) :].copy(), "steps": steps[len(data) :].copy()}
-        state = recent | {"zz": zz, "zx": zx}
+        state = GaMMState(deviations[len(data) :].copy(), steps[len(data) :].copy(), zz, zx)
         return NonlinearTrace(
             dynamics, errors, deviations, steps, driver_steps, mean, slopes, directions, state
         )
@@ -148,3 +161,18 @@ class NonlinearSample:
         errors = spread(problem.errors(trace.mean) @ whiten.T, problem.periods, 0.0)
         errors -= np.einsum("tij,tj->ti", slopes, trace.sample_deviations)
         return credit_steps(weights, errors, slopes, trace)
+
+
+def measure_steering(
+    problem: Problem, theta: Floats, whiten: Floats, steered: list[int], decay: float, margin: float
+) -> Steering:
+    G = static_slopes(problem, theta, whiten)[1][:, steered]
+    if not np.isfinite(G).all() or (rotate := principal_axes(G)).shape[1] < len(steered):
+        names = [problem.conditions.parameters[i] for i in steered]
+        raise ValueError(
+            f"The moments do not respond to each of {quote(names)} at the constant estimates, so "
+            "there is no step to take. Check that GMM fits them from these starting values."
+        )
+    whiten, rotate, static = map(np.ascontiguousarray, (whiten, rotate, G @ rotate))
+    places = np.array(steered, dtype=np.int64)
+    return Steering(places, problem.scale, *problem.box, whiten, rotate, static, decay, margin)

@@ -20,7 +20,7 @@ def least_half_width(n_endog: int) -> float:
     return n_endog + 2.0
 
 
-class Pilot:
+class PilotVolatility:
     """A fit at the window that best predicts each row's squared residuals from its neighbours.
 
     Noise in a narrow window's volatility biases the coefficients toward least squares, as many

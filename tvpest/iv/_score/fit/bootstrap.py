@@ -4,7 +4,6 @@ The instruments and exogenous regressors stay as they are. Each row's first-stag
 its error get independent random signs, which keeps heteroskedasticity and outliers in place.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,7 @@ from scipy import special
 
 from tvpest._data.design import Design
 from tvpest._inference.instruments import controls, fit_first_stage, with_controls
-from tvpest._inference.optimize import TIE
-from tvpest._parallel import run_tasks, spawn_seeds
-from tvpest._typing import Floats, Seed
+from tvpest._typing import Floats
 from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScoreParameters, ScoreSpecification
 from tvpest.iv._score.kernels import score_filter, simulate_score_filter
 
@@ -29,25 +26,6 @@ class Replicate(NamedTuple):
     parameters: ScoreParameters
     start: Floats  #: the backcast, on the original rows
     tracking_sd: Floats
-
-
-class Bootstrap(NamedTuple):
-    n_boot: int
-    random_state: Seed
-    n_jobs: int | None
-    verbose: bool
-
-    def replicates(self, likelihood: ScoreLikelihood, point: Floats) -> list[Replicate]:
-        return self._map(partial(_refit, likelihood, point))
-
-    def pvalue(self, likelihood: ScoreLikelihood, constant: Floats, statistic: float) -> float:
-        """Of a likelihood ratio, in samples drawn from the `constant` fit."""
-        ratios = np.array(self._map(partial(_likelihood_ratio, likelihood, constant)))
-        return (1 + int(np.count_nonzero(ratios >= statistic - TIE))) / (1 + self.n_boot)
-
-    def _map(self, task: partial) -> list:
-        seeds = spawn_seeds(self.random_state, self.n_boot)
-        return run_tasks(task, seeds, n_jobs=self.n_jobs, verbose=self.verbose, label="Bootstrap")
 
 
 def resample(
@@ -119,7 +97,7 @@ def path_quantiles(
     return np.moveaxis(quantiles, 0, -1)
 
 
-def _refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence) -> Replicate:
+def refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence) -> Replicate:
     likelihood = resample(original, point, seed)
     best = likelihood.fit_constant()
     if likelihood.spec.moving:
@@ -133,7 +111,7 @@ def _refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequenc
     )
 
 
-def _likelihood_ratio(
+def likelihood_ratio(
     original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
 ) -> float:
     likelihood = resample(original, point, seed)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, part
 from tvpest._kernels.variates import exponentiate
 from tvpest._typing import Floats
@@ -71,6 +72,8 @@ def filter_breaks(
     fresh_gamma = math.lgamma(population.shape + 0.5) - math.lgamma(population.shape)
 
     for t in range(n_periods):
+        if should_stop(t, most * (50 + 2 * n_coef**2)):
+            return SegmentPass(predicted, log_density, path, segments)
         if count == most:
             _merge_lightest(segments, gammas)
             count -= 1

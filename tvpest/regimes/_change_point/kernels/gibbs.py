@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, part
 from tvpest._kernels.linalg import add_up
 from tvpest._kernels.variates import accept, categorical, exponentiate, log_beta
@@ -192,7 +193,9 @@ def sweep(
     """One sweep for each row of `records`, which receives the point, the probability of a break and
     their number. `tally` counts the breaks at each cut. Returns the last cuts.
     """
-    for record in records:
+    for count, record in enumerate(records):
+        if should_stop(count, 50 * totals.products.size):
+            break
         n_breaks = len(cuts) - 2
         a, b = prior.probability[0] + n_breaks, prior.probability[1] + cuts[-1] - 1 - n_breaks
         probability = min(max(np.exp(log_beta(a, b, rng)[0]), 1e-12), 1 - 1e-12)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._base.sampled import Sweeper
+from tvpest._inference.chains import Chain
 from tvpest._typing import Floats, Ints
 from tvpest.regimes._switching.fit.pilot import Pilot
 from tvpest.regimes._switching.fit.starts import Starts
@@ -63,7 +63,7 @@ class Gibbs:
         ]
         self.width = sum(map(prod, self.shapes))
 
-    def start(self, rng: np.random.Generator) -> Sweeper:
+    def start(self, rng: np.random.Generator) -> Chain:
         """A chain from the likeliest of a few short trials.
 
         A wrong guess at the states can trap a chain far below the posterior's main mode. Each
@@ -72,7 +72,7 @@ class Gibbs:
         position = max(
             (self._try(trial, rng) for trial in range(_N_TRIALS)), key=self._log_likelihood
         )
-        return lambda records: sweep(self.model, position, records, True, rng)
+        return lambda records, _: sweep(self.model, position, records, True, rng)
 
     def _try(self, trial: int, rng: np.random.Generator) -> Position:
         position, starts, n_eras = self.blank(), self.starts, self.spec.n_breaks + 1

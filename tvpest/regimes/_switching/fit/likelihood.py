@@ -1,6 +1,6 @@
 """The likelihood of a Markov-switching regression, as an optimiser sees it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,12 @@ _WIDTH = 1e-5
 #: A direction with less than this share of that information is flat.
 _FLAT = 1e-5
 _NO_PATH = np.zeros((2, 0), np.int64)
+
+
+class EMSteps(NamedTuple):
+    point: Floats
+    log_likelihood: float
+    n_steps: int
 
 
 class SwitchingLikelihood:
@@ -103,8 +109,8 @@ class SwitchingLikelihood:
 
     def run_em(
         self, point: Floats, n_steps: int, tolerance: float, path: Ints = _NO_PATH
-    ) -> tuple[Floats, float, int]:
-        """From `point` or a `path` of the states: the end, its log likelihood and the steps taken.
+    ) -> EMSteps:
+        """From `point`, or from a `path` of the states.
 
         The M step ignores the first period's state, so near the top it can lose a little. It is
         then undone.
@@ -119,8 +125,8 @@ class SwitchingLikelihood:
             if gain > 0:
                 point, expected = trial, there
             if not gain > tolerance:
-                return point, expected.log_likelihood, step + 1
-        return point, expected.log_likelihood, n_steps
+                return EMSteps(point, expected.log_likelihood, step + 1)
+        return EMSteps(point, expected.log_likelihood, n_steps)
 
     def objective(self, point: Floats) -> Local | None:
         expected = self.expect(point)

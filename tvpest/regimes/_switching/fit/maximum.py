@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tvpest._data.design import Design
+from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.hypotheses import TestResult
-from tvpest._parallel import run_tasks, spawn_seeds
-from tvpest._typing import Floats, Seed
+from tvpest._typing import Floats
 from tvpest.regimes._switching.fit.likelihood import SwitchingLikelihood
 from tvpest.regimes._switching.fit.search import SwitchingOptimum, SwitchingSearch, find_optima
 from tvpest.regimes._switching.model.draws import ParameterTable, tabulate
@@ -77,19 +77,13 @@ def bootstrap_regimes(
     design: Design,
     spec: Specification,
     search: SwitchingSearch,
-    n_boot: int,
-    random_state: Seed,
-    n_jobs: int | None,
-    verbose: bool,
+    bootstrap: Bootstrap,
 ) -> TestResult:
     """The likelihood ratio against one regime fewer, in samples drawn from that smaller fit."""
     statistic, null = _ratio(design, spec, search)
-    replicate = partial(_replicate, null, design, spec, search)
-    seeds = spawn_seeds(random_state, n_boot)
-    ratios = run_tasks(replicate, seeds, n_jobs=n_jobs, verbose=verbose, label="Bootstrap")
-    pvalue = (1 + sum(ratio >= statistic for ratio in ratios)) / (1 + n_boot)
+    pvalue = bootstrap.pvalue(statistic, partial(_replicate, null, design, spec, search))
     fewer = "one regime" if spec.n_regimes == 2 else f"{spec.n_regimes - 1} regimes"
-    name = f"Regimes (LR, {n_boot} bootstrap samples)"
+    name = f"Regimes (LR, {bootstrap.n_boot} bootstrap samples)"
     return TestResult(statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", name)
 
 

@@ -6,18 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._checks import check_size
+from tvpest._inference.multistart import SAME, multistart
 from tvpest._inference.optimize import minimize
-from tvpest._parallel import run_in_threads
-from tvpest._typing import Bools, Floats
-from tvpest.regimes._switching.fit.likelihood import SwitchingLikelihood
+from tvpest._typing import Bools, Floats, Ints
+from tvpest.regimes._switching.fit.likelihood import EMSteps, SwitchingLikelihood
 from tvpest.regimes._switching.fit.starts import Starts
 from tvpest.regimes._switching.model.draws import Draws
 from tvpest.regimes._switching.model.specification import Specification
 
-#: EM finds the hill quickly, and its top slowly.
+#: EM nears an optimum quickly, and reaches it slowly.
 _FIRST_STEPS, _MORE_STEPS, _EM_GAIN = 4, 8, 0.02
-#: Log likelihoods this close belong to one optimum.
-_SAME = 1e-4
 
 
 class SwitchingSearch(NamedTuple):
@@ -50,23 +48,20 @@ def find_optima(
     check_size(256 * n_init, f"n_init={n_init}")
     starts = Starts(likelihood.pooled, likelihood.spec)
     blanks = [likelihood.blank(starts.ar * share, starts.shock_scale) for share in (1.0, 0.0)]
-    runs = run_in_threads(
-        lambda start: likelihood.run_em(start[0], min(_FIRST_STEPS, max_iter), _EM_GAIN, start[1]),
-        islice(zip(cycle(blanks), starts), n_init),
-        n_jobs,
-    )
-    optima: list[SwitchingOptimum] = []
-    for point, log_likelihood, n_first in sorted(runs, key=lambda run_em: -round(run_em[1], 6)):
-        if not _is_promising(likelihood, point, log_likelihood, optima, leeway=2.0):
-            continue
-        point, log_likelihood, n_more = likelihood.run_em(
-            point, min(_MORE_STEPS, max_iter), _EM_GAIN
-        )
-        if _is_promising(likelihood, point, log_likelihood, optima, leeway=1.0):
-            optimum = _polish(likelihood, point, n_first + n_more, max_iter)
-            if all(abs(optimum.log_likelihood - other.log_likelihood) > _SAME for other in optima):
-                optima.append(optimum)
-    return sorted(optima, key=lambda optimum: (not optimum.is_sound, -optimum.log_likelihood))
+
+    def explore(start: tuple[Floats, Ints]) -> EMSteps:
+        return likelihood.run_em(start[0], min(_FIRST_STEPS, max_iter), _EM_GAIN, start[1])
+
+    def refine(first: EMSteps, optima: list[SwitchingOptimum]) -> SwitchingOptimum | None:
+        if not _is_promising(likelihood, first, optima, leeway=2.0):
+            return None
+        more = likelihood.run_em(first.point, min(_MORE_STEPS, max_iter), _EM_GAIN)
+        if not _is_promising(likelihood, more, optima, leeway=1.0):
+            return None
+        return _polish(likelihood, more.point, first.n_steps + more.n_steps, max_iter)
+
+    optima = multistart(explore, islice(zip(cycle(blanks), starts), n_init), n_jobs, refine)
+    return sorted(optima, key=lambda optimum: not optimum.is_sound)
 
 
 def resume_search(
@@ -81,7 +76,7 @@ def resume_search(
 def _polish(
     likelihood: SwitchingLikelihood, point: Floats, n_iter: int, max_iter: int
 ) -> SwitchingOptimum:
-    """Quasi-Newton steps to the top. The variances' floors depend on where that is."""
+    """Quasi-Newton steps to the optimum. The variances' floors depend on where that is."""
     least = likelihood.least_log_scales(point)
     for _ in range(4):
         found = minimize(likelihood.objective, point, likelihood.box(least), max_iter)
@@ -91,24 +86,23 @@ def _polish(
         if (np.abs(used - least)[binding] < 1e-3).all():
             break
     point = likelihood.in_order(point)
-    is_sound = (not binding.any() or bool(binding.all())) and not likelihood.has_duplicate_regimes(
+    collapsed = bool(binding.any())
+    is_sound = (not collapsed or bool(binding.all())) and not likelihood.has_duplicate_regimes(
         point
     )
-    return SwitchingOptimum(
-        point, -found.value, n_iter, found.converged, bool(binding.any()), is_sound
-    )
+    return SwitchingOptimum(point, -found.value, n_iter, found.converged, collapsed, is_sound)
 
 
 def _is_promising(
     likelihood: SwitchingLikelihood,
-    point: Floats,
-    log_likelihood: float,
+    run: EMSteps,
     optima: list[SwitchingOptimum],
     leeway: float,
 ) -> bool:
-    """Whether a point may lead to a new optimum that matters."""
+    """Whether a run may lead to a new optimum that matters."""
+    point, log_likelihood, _ = run
     reach = leeway * (10 + 0.005 * likelihood.n_obs + likelihood.size)
-    higher = [optimum for optimum in optima if optimum.log_likelihood > log_likelihood - _SAME]
+    higher = [optimum for optimum in optima if optimum.log_likelihood > log_likelihood - SAME]
     if any(
         optimum.is_sound and optimum.log_likelihood > log_likelihood + reach for optimum in higher
     ):
@@ -117,9 +111,9 @@ def _is_promising(
     if any(np.abs(np.sort(point) - np.sort(optimum.point)).max() < 0.03 for optimum in higher):
         return False
     point = likelihood.in_order(point) if higher else point
-    # On one hill, the likelihood bulges between a point and the optimum.
+    # Within one basin, the likelihood bulges between a point and the optimum.
     return not any(
         likelihood.expect((point + optimum.point) / 2, with_moments=False).log_likelihood
-        >= 0.4 * log_likelihood + 0.6 * optimum.log_likelihood - _SAME
+        >= 0.4 * log_likelihood + 0.6 * optimum.log_likelihood - SAME
         for optimum in higher
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel
 from tvpest._typing import Floats
 from tvpest.regimes._switching.kernels.gibbs_chains import draw_paths, draw_transitions
@@ -22,7 +23,11 @@ def sweep(
     rng: np.random.Generator,
 ) -> None:
     """One sweep for each row of `records`, which receives the draw."""
-    for record in records:
+    n_states = len(model.states[0].history) + len(model.states[2].history)
+    cost = 100 * len(model.series.y) * (n_states + len(position.atoms) + len(model.series.X))
+    for count, record in enumerate(records):
+        if should_stop(count, cost):
+            break
         for states in model.states:
             # One era's low regime can pass for another's high one, and then a break can move
             # only together with the regimes. That costs more, so it is tried now and then.

@@ -191,30 +191,34 @@ def simulate_paths(
     """Carry paths through the periods of `series`, keeping any y that it has.
 
     `labels` holds each path's three chains in the first period, and `lags` its latest
-    deviations, newest first. Both are moved on in place. The result is y, as periods × paths,
-    and the first path's labels.
+    deviations, newest first. Both are moved on in place. The result is periods × paths of y
+    and of its centre and scale given the rest of its path, and then the first path's labels.
     """
     coef, ar, scale, transitions, inverse_df, mixture = parameters
     seen = deviate(series, coef)
     means = deviate(Series(np.zeros(len(series.y)), series.X, series.usable), -coef)
-    y, first = np.empty((len(series.y), len(labels))), np.empty((len(series.y), 3), np.int64)
-    for t in range(len(y)):
+    paths = np.zeros((3, len(series.y), len(labels)))
+    first = np.empty((len(series.y), 3), np.int64)
+    for t in range(len(first)):
         for which in range(3):
             first[t, which] = labels[0, which]
         for path in range(len(labels)):
             regime, era = labels[path, REGIME], labels[path, ERA]
             deviation = seen[era, regime, t]
             if np.isnan(deviation):
-                error = rng.standard_normal()
+                error, shift, width = rng.standard_normal(), 0.0, 1.0
                 if inverse_df > 0:
                     error /= np.sqrt(2 * inverse_df * rng.standard_gamma(0.5 / inverse_df))
                 elif mixture.shape[1] > 1:
                     k = categorical(mixture[0], rng)
-                    error = mixture[1, k] + mixture[2, k] * error
-                deviation = scale[regime, labels[path, VOLATILITY]] * error
+                    shift, width = mixture[1, k], mixture[2, k]
+                size = scale[regime, labels[path, VOLATILITY]]
+                deviation = size * (shift + width * error)
                 for lag in range(ar.shape[1]):
                     deviation += ar[regime, lag] * lags[path, lag]
-            y[t, path] = means[era, regime, t] + deviation
+                paths[1, t, path] = means[era, regime, t] + deviation - size * width * error
+                paths[2, t, path] = size * width
+            paths[0, t, path] = means[era, regime, t] + deviation
             for lag in range(ar.shape[1] - 1, -1, -1):
                 lags[path, lag] = lags[path, lag - 1] if lag else deviation
         for which in range(3):
@@ -222,4 +226,4 @@ def simulate_paths(
             if len(matrix) > 1:
                 for path in range(len(labels)):
                     labels[path, which] = categorical(matrix[labels[path, which]], rng)
-    return y, first
+    return paths, first

@@ -31,10 +31,8 @@ class Draws(NamedTuple):
         return cls(*map(np.array, zip(*flat, strict=True)))
 
     def each(self) -> Iterator[Parameters]:
-        # joblib can load arrays as read-only, for which every kernel would compile again.
-        fields = (np.require(field, requirements="W") for field in self)
         for coef, ar, scale, regimes, volatility, eras, inverse_df, mixture in zip(
-            *fields, strict=True
+            *self, strict=True
         ):
             yield Parameters(
                 coef, ar, scale, (regimes, volatility, eras), float(inverse_df), mixture

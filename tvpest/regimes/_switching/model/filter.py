@@ -8,16 +8,19 @@ can start there.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from tvpest._base.filtering import FilterPass
+from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.future import SimulatedFuture, Step
 from tvpest._checks import check_size
 from tvpest._data.design import Design
-from tvpest._inference.quantiles import N_PATHS, mixture_interval, sample_interval
-from tvpest._typing import Floats, Ints, State
+from tvpest._inference.mixture import Mixture
+from tvpest._typing import Floats, Ints
 from tvpest.regimes._switching.kernels import regression as switching
 from tvpest.regimes._switching.kernels.markov import (
     Chain,
@@ -27,12 +30,17 @@ from tvpest.regimes._switching.kernels.markov import (
     smooth_states,
     stationary,
 )
-from tvpest.regimes._switching.kernels.regression import ERA, REGIME, Parameters, Series
+from tvpest.regimes._switching.kernels.regression import (
+    ERA,
+    REGIME,
+    VOLATILITY,
+    Parameters,
+    Series,
+    States,
+)
 from tvpest.regimes._switching.model.draws import Draws
+from tvpest.regimes._switching.model.paths import Paths
 from tvpest.regimes._switching.model.specification import Specification, usable_rows
-
-#: Periods that are simulated at once.
-_BLOCK = 16
 
 
 class FilterWindow(NamedTuple):
@@ -53,12 +61,39 @@ class DrawPass(NamedTuple):
     run: Filtered
 
 
-class SwitchingModel:
-    def __init__(self, spec: Specification, draws: Draws, means: Floats) -> None:
-        """`means` are those of the regressors, at which the long-run mean is taken."""
-        self.spec, self.draws, self.means, self.states = spec, draws, means, spec.states()
-        self.regime, self.volatility, self.era = self.states.history[:, :, 0].T
-        self.n_sets = len(draws.inverse_df)
+class SwitchingState(NamedTuple):
+    log_probabilities: Floats  #: sets × states, at the anchor
+    y: Floats  #: the anchor's lags, and the rows since
+    X: Floats  #: coefficients × the same rows
+    started: bool  #: a complete row has been seen
+
+
+@dataclass(frozen=True, eq=False)
+class SwitchingModel(RegressionModel[SwitchingState]):
+    spec: Specification
+    draws: Draws
+    means: Floats  #: of the regressors, at which the long-run mean is taken
+
+    @property
+    def n_sets(self) -> int:
+        return len(self.draws.inverse_df)
+
+    @cached_property
+    def states(self) -> States:
+        return self.spec.states()
+
+    @property
+    def regime(self) -> Ints:
+        """Of each state, as are the next two."""
+        return self.states.history[:, REGIME, 0]
+
+    @property
+    def volatility(self) -> Ints:
+        return self.states.history[:, VOLATILITY, 0]
+
+    @property
+    def era(self) -> Ints:
+        return self.states.history[:, ERA, 0]
 
     def columns(self, coef_names: list[str]) -> list[str]:
         n_regimes, n_volatilities, n_eras = self.spec.sizes
@@ -69,16 +104,13 @@ class SwitchingModel:
             names += [*(f"era_{i}" for i in range(n_eras)), "long_run_mean"]
         return names
 
-    def initial_state(self) -> State:
+    def initial_state(self) -> SwitchingState:
         chains = [switching.make_chain(self.states, one.transitions) for one in self.draws.each()]
-        return {
-            "log_probabilities": np.array([chain.log_initial for chain in chains]),
-            "y": np.full(self.spec.ar_order, np.nan),
-            "X": np.full((self.spec.n_coef, self.spec.ar_order), np.nan),
-            "started": False,
-        }
+        lags = np.full((1 + self.spec.n_coef, self.spec.ar_order), np.nan)
+        initial = np.array([chain.log_initial for chain in chains])
+        return SwitchingState(initial, lags[0], lags[1:], started=False)
 
-    def filter(self, design: Design, state: State) -> FilterPass:
+    def filter(self, design: Design, state: SwitchingState) -> FilterPass:
         window, n_lags = self._window(design, state), self.spec.ar_order
         y, n_rows = window.series.y, len(window.series.y) - n_lags
         # The last of the filter's rows, or the one after them, whose lags are all complete.
@@ -99,9 +131,9 @@ class SwitchingModel:
                 run = filter_states(chain, log_densities[:anchor])
             log_probabilities.append(run.log_next)
 
-        if design.observed.any() or state["started"]:
-            rows = {"y": y[anchor:].copy(), "X": window.series.X[:, anchor:].copy()}
-            state = {"log_probabilities": np.array(log_probabilities), **rows, "started": True}
+        if design.observed.any() or state.started:
+            rows = y[anchor:].copy(), window.series.X[:, anchor:].copy()
+            state = SwitchingState(np.array(log_probabilities), *rows, started=True)
         coef = predicted[:, self.spec.n_regimes :][:, : self.spec.n_coef]
         return FilterPass(
             path=_cut(window, filtered, predicted[0]),
@@ -112,13 +144,13 @@ class SwitchingModel:
             lagged=_cut(window, lagged, np.nan) if n_lags else None,
         )
 
-    def smooth(self, design: Design, state: State) -> Floats:
+    def smooth(self, design: Design, state: SwitchingState) -> Floats:
         window, path = self._window(design, state), np.zeros(())
         for one in self._passes(window, state):
             path = path + smooth_states(one.chain, one.run)[0] @ self._values(one.parameters)
         return _cut(window, path, path[0]) / self.n_sets
 
-    def best_regimes(self, design: Design, state: State) -> Ints:
+    def best_regimes(self, design: Design, state: SwitchingState) -> Ints:
         """For each period, the regime that most sets' most likely paths give it."""
         window, votes = self._window(design, state), np.zeros(())
         for one in self._passes(window, state):
@@ -139,89 +171,66 @@ class SwitchingModel:
         penalty = float(squares.sum()) / (self.n_sets - 1)
         return 2 * (penalty - float(np.sum(log_total - np.log(self.n_sets)))), penalty
 
-    def bounds(self, design: Design, state: State, level: float) -> Floats:
-        """2 × periods, for rows with no outcome.
+    def predictive(self, design: Design, state: SwitchingState, mean: Floats) -> SimulatedFuture:
+        """With one parameter set and lags that were seen, a mixture has a component per state.
 
-        With one parameter set and lags that were seen, the mixture has a component per state.
-        Otherwise it has one per path of the states, and is simulated with a fixed seed.
+        Otherwise it has one per path of the states, and is simulated.
         """
-        n_rows, n_lags = len(design.y), self.spec.ar_order
-        n_exact = 0
-        if self.n_sets == 1 and len(state["y"]) == n_lags:  # the anchor is the sample's end
-            n_exact = 1 if n_lags else n_rows
-        bounds = np.empty((2, n_rows))
-        if n_exact < n_rows:
-            blocks = self._paths(design, state, N_PATHS, _BLOCK, np.random.default_rng(0))
-            bounds[:] = np.hstack([sample_interval(level, y) for y, _ in blocks])[:, -n_rows:]
-        if n_exact:
-            first = design.take(slice(n_exact))
-            parameters, _, deviations, _, run = next(
-                self._passes(self._window(first, state), state)
-            )
-            centres = first.X @ parameters.coef[self.era, self.regime].T
-            centres += switching.expect_deviations(deviations, self.states, parameters.ar, run).T
-            scales = parameters.scale[self.regime, self.volatility]
-            bounds[:, :n_exact] = mixture_interval(
-                level, run.predicted, centres, scales, parameters.inverse_df
-            )
-        return bounds
+        simulator = partial(self._steps, design, state)
+        if self.n_sets == 1 and len(state.y) == self.spec.ar_order:  # the anchor is the end
+            known = design.take(slice(1)) if self.spec.ar_order else design
+            return SimulatedFuture(mean, simulator, mixture=partial(self._mixture, known, state))
+        density = partial(self.first_log_density, design, state)
+        return SimulatedFuture(mean, simulator, first_density=density)
 
     def simulate(
-        self, design: Design, state: State, rng: np.random.Generator
+        self, design: Design, state: SwitchingState, rng: np.random.Generator
     ) -> tuple[Floats, Ints]:
         """One path of y and of the three chains, which keeps the outcomes that `design` has."""
-        ((y, labels),) = self._paths(design, state, 1, len(state["y"]) + len(design.y), rng)
-        return y[-len(design.y) :, 0], labels[-len(design.y) :]
-
-    def _paths(
-        self, design: Design, state: State, n_paths: int, block: int, rng: np.random.Generator
-    ) -> Iterator[tuple[Floats, Ints]]:
-        """What `simulate_paths` gives, a block of periods at a time, from the state's anchor."""
-        series = self._series(design, state)
-        n_lags, history = self.spec.ar_order, self.states.history
-        probabilities = np.exp(state["log_probabilities"]).ravel().cumsum()
-        drawn = probabilities.searchsorted(
-            (np.arange(n_paths) + rng.random()) / n_paths * probabilities[-1]
+        paths = Paths(
+            self.draws, self.states, self._series(design, state), state.log_probabilities, 1, rng
         )
-        sets, states = np.divmod(drawn, len(history))
-        ends = sets.searchsorted(np.arange(self.n_sets + 1))
-        groups = [
-            (parameters, slice(first, stop))
-            for parameters, first, stop in zip(self.draws.each(), ends, ends[1:], strict=False)
-            if first < stop
-        ]
-        labels, lags = history[states, :, 0].copy(), np.empty((n_paths, n_lags))
-        for lag in range(1, n_lags + 1):
-            coef = self.draws.coef[sets, history[states, ERA, lag], history[states, REGIME, lag]]
-            seen = series.y[n_lags - lag] - coef @ series.X[:, n_lags - lag]
-            lags[:, lag - 1] = np.nan_to_num(seen)
-        for first in range(n_lags, len(series.y), block):
-            cut = slice(first, first + block)
-            rows = Series(series.y[cut], series.X[:, cut].copy(), series.usable[cut])
-            results = [
-                switching.simulate_paths(rows, parameters, labels[own], lags[own], rng)
-                for parameters, own in groups
-            ]
-            yield np.hstack([y for y, _ in results]), results[0][1]
+        ((values, labels),) = paths.blocks(len(state.y) + len(design.y))
+        return values[0, -len(design.y) :, 0], labels[-len(design.y) :]
 
-    def _series(self, design: Design, state: State) -> Series:
-        y = np.append(state["y"], np.where(design.observed, design.y, np.nan))
-        X = np.ascontiguousarray(np.hstack([state["X"], design.X.T]))
+    def _steps(
+        self, design: Design, state: SwitchingState, n_paths: int, rng: np.random.Generator
+    ) -> Iterator[Step]:
+        paths = Paths(
+            self.draws,
+            self.states,
+            self._series(design, state),
+            state.log_probabilities,
+            n_paths,
+            rng,
+        )
+        return islice(paths.steps(), len(state.y) - self.spec.ar_order, None)
+
+    def _mixture(self, design: Design, state: SwitchingState) -> Mixture:
+        parameters, _, deviations, _, run = next(self._passes(self._window(design, state), state))
+        centres = design.X @ parameters.coef[self.era, self.regime].T
+        centres += switching.expect_deviations(deviations, self.states, parameters.ar, run).T
+        scales = parameters.scale[self.regime, self.volatility]
+        return Mixture(run.predicted, centres, scales, parameters.inverse_df)
+
+    def _series(self, design: Design, state: SwitchingState) -> Series:
+        y = np.append(state.y, np.where(design.observed, design.y, np.nan))
+        X = np.ascontiguousarray(np.hstack([state.X, design.X.T]))
         return Series(y, X, usable_rows(~np.isnan(y), self.spec.ar_order))
 
-    def _window(self, design: Design, state: State) -> FilterWindow:
+    def _window(self, design: Design, state: SwitchingState) -> FilterWindow:
         # Regimes are stationary, but a break must not come before the first complete row.
         n_skipped = 0
-        if self.spec.n_breaks and not state["started"]:
+        if self.spec.n_breaks and not state.started:
             n_skipped = int(design.observed.argmax()) if design.n_obs else len(design.y) - 1
         series = self._series(design.take(slice(n_skipped, None)), state)
         check_size(len(series.y) * self.states.origin.size, f"Filtering {len(series.y):,} periods")
-        return FilterWindow(series, slice(len(state["y"]) - self.spec.ar_order, None), n_skipped)
+        return FilterWindow(series, slice(len(state.y) - self.spec.ar_order, None), n_skipped)
 
-    def _passes(self, window: FilterWindow, state: State) -> Iterator[DrawPass]:
+    def _passes(self, window: FilterWindow, state: SwitchingState) -> Iterator[DrawPass]:
         series, history = window.series, self.states.history
         for parameters, log_probabilities in zip(
-            self.draws.each(), state["log_probabilities"], strict=True
+            self.draws.each(), state.log_probabilities, strict=True
         ):
             chain = switching.make_chain(self.states, parameters.transitions)
             chain = chain._replace(log_initial=log_probabilities.copy())

@@ -14,7 +14,7 @@ from tvpest._inference.autoregression import (
 )
 from tvpest._inference.instruments import regress
 from tvpest._typing import Floats
-from tvpest.statespace._factor.model import FactorModel, FactorPass, Panel, centre
+from tvpest.statespace._factor.model import FactorParameters, FactorPass, Panel, centre
 
 #: Of a series' variance. The likelihood may be highest at none, or unbounded there.
 LEAST_NOISE = 1e-4
@@ -49,12 +49,12 @@ class StateMoments(NamedTuple):
 
 
 class EMRun(NamedTuple):
-    model: FactorModel
+    model: FactorParameters
     log_likelihoods: Floats  #: at the start, and after each step
     converged: bool
 
 
-def starts(panel: Panel, n_factors: int, order: int) -> list[FactorModel]:
+def starts(panel: Panel, n_factors: int, order: int) -> list[FactorParameters]:
     """Principal components, and also those of the fullest stretch if that is a small part.
 
     Where groups of series cover different spans, the first may give each group a rotation of its
@@ -68,7 +68,7 @@ def starts(panel: Panel, n_factors: int, order: int) -> list[FactorModel]:
     return [_principal_components(part, n_factors, order) for part in panels]
 
 
-def _principal_components(panel: Panel, n_factors: int, order: int) -> FactorModel:
+def _principal_components(panel: Panel, n_factors: int, order: int) -> FactorParameters:
     """With missing values at their series' mean. A series with none gets no loadings."""
     values, present = panel
     left = randomized_svd(values, n_factors, n_iter=4, random_state=0)[0]
@@ -80,7 +80,9 @@ def _principal_components(panel: Panel, n_factors: int, order: int) -> FactorMod
     coef = cap_roots(regress(lags, factors[order:]).T, 0.98)
     errors = factors[order:] - lags @ coef.T
     shock_cov = errors.T @ errors / len(errors) + 1e-3 * np.eye(n_factors)
-    return FactorModel(np.zeros(len(noise)), loadings, np.clip(noise, 0.05, 1), coef, shock_cov)
+    return FactorParameters(
+        np.zeros(len(noise)), loadings, np.clip(noise, 0.05, 1), coef, shock_cov
+    )
 
 
 class EM:
@@ -90,7 +92,7 @@ class EM:
         self.panel, self.counts = panel, panel.present.sum(axis=0)
         self.squares = np.einsum("ti,ti->i", panel.values, panel.values)
 
-    def optimize(self, model: FactorModel, max_iter: int, tol: float) -> EMRun:
+    def optimize(self, model: FactorParameters, max_iter: int, tol: float) -> EMRun:
         """Until three steps in a row gain less than `tol` each, for each value present.
 
         EM crawls where a series is nearly a factor. So every third step starts from a leap along
@@ -115,13 +117,13 @@ class EM:
                 return EMRun(model, np.array(values), True)
         return EMRun(model, np.array(values), False)
 
-    def _evaluate(self, model: FactorModel) -> tuple[float, FactorPass]:
+    def _evaluate(self, model: FactorParameters) -> tuple[float, FactorPass]:
         run = model.filter(self.panel, model.start())
         squares = self.squares + self.counts * model.mean**2
         alone = self.counts @ np.log(2 * np.pi * model.noise) + squares @ (1 / model.noise)
         return run.gains.sum() - alone / 2, run
 
-    def _step(self, model: FactorModel, run: FactorPass) -> FactorModel:
+    def _step(self, model: FactorParameters, run: FactorPass) -> FactorParameters:
         (values, present), r = self.panel, len(model.coef)
         lagged, mean = model.smooth(run), run.mean - _level(model, run)
         factors = mean[:, :r]
@@ -139,10 +141,10 @@ class EM:
         )
         dynamics = _step_dynamics(model, moments, run.predicted_cov[0])
         intercepts = -np.sum(loadings * centres, axis=1)
-        return FactorModel(intercepts, loadings, np.maximum(noise, LEAST_NOISE), *dynamics)
+        return FactorParameters(intercepts, loadings, np.maximum(noise, LEAST_NOISE), *dynamics)
 
 
-def _level(model: FactorModel, run: FactorPass) -> Floats:
+def _level(model: FactorParameters, run: FactorPass) -> Floats:
     """The smoothed state's mean by generalised least squares, which a step moves into the series.
 
     Left in the factors, it would leak away by very little in each step.
@@ -156,13 +158,15 @@ def _level(model: FactorModel, run: FactorPass) -> Floats:
     return stack @ np.linalg.solve(information, first @ states[0] + later @ shocks.sum(axis=0))
 
 
-def _extrapolate(trail: list[FactorModel], reach: float) -> tuple[FactorModel | None, float]:
+def _extrapolate(
+    trail: list[FactorParameters], reach: float
+) -> tuple[FactorParameters | None, float]:
     """Where three models in a row are heading, if that is allowed, and how many steps on it is."""
     logged = [model._replace(noise=np.log(model.noise)) for model in trail]
     parts = [(a, b - a, c - 2 * b + a) for a, b, c in zip(*logged, strict=True)]
     speed, turn = (sum(np.vdot(part[i], part[i]) for part in parts) for i in (1, 2))
     length = min(np.sqrt(speed / max(turn, 1e-300)), reach)
-    model = FactorModel(*(a + 2 * length * step + length**2 * bend for a, step, bend in parts))
+    model = FactorParameters(*(a + 2 * length * step + length**2 * bend for a, step, bend in parts))
     if length <= 1 or not _is_allowed(model.coef, model.shock_cov):
         return None, length
     return model._replace(noise=np.maximum(np.exp(np.minimum(model.noise, 5)), LEAST_NOISE)), length
@@ -173,7 +177,7 @@ def _is_allowed(coef: Floats, shock_cov: Floats) -> bool:
 
 
 def _step_dynamics(
-    model: FactorModel, moments: StateMoments, start: Floats
+    model: FactorParameters, moments: StateMoments, start: Floats
 ) -> tuple[Floats, Floats]:
     """The usual regression, plus the pull of the first period's stationary density.
 

@@ -16,7 +16,7 @@ from tvpest._inference.covariance import inverse_root
 from tvpest._inference.derivatives import central_differences
 from tvpest._inference.instruments import row_products
 from tvpest._typing import Floats
-from tvpest.statespace._factor.model import FactorModel, Panel, centre
+from tvpest.statespace._factor.model import FactorParameters, Panel, centre
 
 
 class FactorErrors(NamedTuple):
@@ -43,7 +43,7 @@ class FactorErrors(NamedTuple):
         return cov
 
 
-def measure_errors(model: FactorModel, panel: Panel) -> FactorErrors:
+def measure_errors(model: FactorParameters, panel: Panel) -> FactorErrors:
     """`model` already obeys the rule."""
     (n_series, r), n_coef, counts = model.loadings.shape, model.coef.size, panel.present.sum(axis=0)
     n_params = n_series * (r + 1) + n_coef

@@ -11,6 +11,7 @@ innermost loop, so a search's many trial values cost little more than one.
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import inline, kernel
 from tvpest._typing import Bools, Floats
 
@@ -43,6 +44,8 @@ def kalman(
     errors, precisions = np.zeros((lanes, n)), np.zeros((lanes, n))
     row, gain, work = np.empty((width, lanes)), np.empty((len(cov), lanes)), np.empty((3, lanes))
     for t in range(n):
+        if should_stop(t, lanes * (len(cov) + width) ** 2):
+            break
         if keep:
             _record(t, state, history)
         if observed[t]:

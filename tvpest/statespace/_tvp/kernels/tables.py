@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel
 from tvpest._typing import Floats
 
@@ -23,6 +24,8 @@ def simulate_statistics(
     noise, walk, sums, total = np.empty(n), np.empty(n), np.empty((3, n)), np.empty(3)
     wald = np.empty(n - 2 * first + 1)
     for draw in range(n_draws):
+        if should_stop(draw, n * (20 * df + 5 * len(lambdas))):
+            break
         sums[:], total[:] = 0.0, 0.0
         total[0] = 2 * rng.standard_gamma((n_rows - n) / 2) if n_rows > n else 0.0
         for dimension in range(df):

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpest._checks import check_size
-from tvpest._inference.autoregression import stationary_covariance
-from tvpest._typing import Bools, Floats, State
+from tvpest._inference.autoregression import companion, stationary_covariance
+from tvpest._inference.covariance import symmetric_root
+from tvpest._typing import Bools, Floats
 from tvpest.statespace._tvp.kernels import filter as random_walk
 from tvpest.statespace._tvp.kernels.smoother import smoothing_weights
 
@@ -43,6 +44,19 @@ class OneStepErrors(NamedTuple):
         return np.maximum(squares / self.values.shape[1], 1e-300)
 
 
+class WalkState(NamedTuple):
+    """Walks that start at zero, and the regression for where they do start."""
+
+    mean: Floats
+    cov: Floats
+    pivots: Floats
+    triangle: Floats
+
+    def covariance(self) -> Floats:
+        """Of the state itself, in the directions that the rows have identified."""
+        return _add_first_values(*(part[None] for part in self)).cov[0]
+
+
 class KalmanHistory(NamedTuple):
     """A state before each row and after the last, as the kernel has it."""
 
@@ -74,19 +88,24 @@ class RandomWalks(NamedTuple):
         """The state's weights in the outcome. `X` has the moving regressors."""
         return np.ascontiguousarray(np.hstack([X, np.ones((len(X), 1))]) if len(self.ar) else X)
 
-    def start(self, n_regressors: int, n_outcomes: int = 1) -> State:
+    def dynamics(self) -> tuple[Floats, Floats]:
+        """The state's transition, and a root of the covariance of its shocks."""
+        m, size = len(self.drift), len(self.drift) + len(self.ar)
+        transition, shocks = np.eye(size), np.zeros((size, size))
+        shocks[:m, :m] = symmetric_root(self.drift)
+        if len(self.ar):
+            transition[m:, m:], shocks[m, m] = companion(self.ar[None]), np.sqrt(self.safe_noise)
+        return transition, shocks[:, : m + 1]
+
+    def start(self, n_regressors: int, n_outcomes: int = 1) -> WalkState:
         """Before any row, with nothing known of the regressors' first coefficients."""
         m, width = len(self.drift), n_regressors + n_outcomes
         cov = np.zeros((m + len(self.ar),) * 2)
         cov[:m, :m] = self.drift
         if len(self.ar):
             cov[m:, m:] = stationary_covariance(self.ar[None], np.array([[self.safe_noise]]))
-        return {
-            "mean": np.zeros((len(cov), width)),
-            "cov": cov,
-            "pivots": np.zeros(n_regressors),
-            "triangle": np.zeros((n_regressors, width)),
-        }
+        regression = np.zeros(n_regressors), np.zeros((n_regressors, width))
+        return WalkState(np.zeros((len(cov), width)), cov, *regression)
 
     def regress(self, columns: Floats, observed: Bools, k: int) -> tuple[Floats, Floats]:
         """Generalised least squares on the first `k` columns, of which the moving ones come first.
@@ -98,13 +117,15 @@ class RandomWalks(NamedTuple):
         )[2]
         return _solve(pivots[..., 0], triangle[..., 0])[:2]
 
-    def predict(self, columns: Floats, observed: Bools, state: State) -> tuple[Beliefs, State]:
+    def predict(
+        self, columns: Floats, observed: Bools, state: WalkState
+    ) -> tuple[Beliefs, WalkState]:
         """Before each row and after the last. `columns` are the moving regressors and outcomes."""
         history = self._trace(columns, observed, state)
-        after = {name: getattr(history, name)[-1].copy() for name in state}
+        after = WalkState(*(part[-1].copy() for part in history[:4]))
         return _add_first_values(*history[:4]), after
 
-    def smooth(self, columns: Floats, observed: Bools, state: State) -> Beliefs:
+    def smooth(self, columns: Floats, observed: Bools, state: WalkState) -> Beliefs:
         """In each row, given all of them."""
         means, covs, pivots, triangles, innovations = self._trace(columns, observed, state)
         errors, variances = innovations[:, :-1].copy(), innovations[:, -1].copy()
@@ -113,8 +134,8 @@ class RandomWalks(NamedTuple):
         means, covs = means[:-1] + covs[:-1] @ r, covs[:-1] - covs[:-1] @ N @ covs[:-1]
         return _add_first_values(means, covs, pivots[-1], triangles[-1])
 
-    def _trace(self, columns: Floats, observed: Bools, state: State) -> KalmanHistory:
-        check_filter_size(len(state["cov"]), *columns.shape)
+    def _trace(self, columns: Floats, observed: Bools, state: WalkState) -> KalmanHistory:
+        check_filter_size(len(state.cov), *columns.shape)
         history = _blank_history(len(columns) + 1, state)
         _run([self], columns, observed, [state], history)
         return history
@@ -141,26 +162,22 @@ def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools)
     return OneStepErrors(errors[:count, rows], precisions[:count, rows])
 
 
-def _blank_history(n_periods: int, state: State) -> KalmanHistory:
-    parts = [np.empty((n_periods, *state[name].shape)) for name in KalmanHistory._fields[:4]]
-    return KalmanHistory._make(
-        [*parts, np.ones((max(n_periods - 1, 0), state["mean"].shape[1] + 1))]
-    )
+def _blank_history(n_periods: int, state: WalkState) -> KalmanHistory:
+    parts = [np.empty((n_periods, *part.shape)) for part in state]
+    return KalmanHistory._make([*parts, np.ones((max(n_periods - 1, 0), state.mean.shape[1] + 1))])
 
 
 def _run(
     models: list[RandomWalks],
     columns: Floats,
     observed: Bools,
-    states: list[State],
+    states: list[WalkState],
     history: KalmanHistory | None = None,
 ) -> tuple[Floats, Floats, Any]:
     """The kernel's results, and the parts of the last states."""
     parameters = zip(*((m.drift, m.ar, m.safe_noise) for m in models), strict=True)
     model: Any = tuple(map(_side_by_side, parameters))
-    state: Any = tuple(
-        _side_by_side([s[name] for s in states]) for name in KalmanHistory._fields[:4]
-    )
+    state: Any = tuple(map(_side_by_side, zip(*states, strict=True)))
     kept: Any = tuple(history or _blank_history(0, states[0]))
     loadings = models[0].loadings(columns[:, : len(model[0])])
     return *random_walk.kalman(loadings, columns, observed, model, state, kept), state

@@ -21,7 +21,13 @@ from tvpest.statespace._uc_inflation.kernels.system import (
     build_system,
     chain_rule,
 )
-from tvpest.statespace._uc_inflation.model.parameters import ALPHAS, NAMES, PHIS, PROBABILITIES
+from tvpest.statespace._uc_inflation.model.parameters import (
+    ALPHAS,
+    NAMES,
+    PHIS,
+    PROBABILITIES,
+    n_regimes,
+)
 
 #: The coordinate of a size is linear below this many typical changes, and logarithmic above. So
 #: it can reach zero, or follow a hyperinflation.
@@ -51,11 +57,6 @@ class UCOptimum(NamedTuple):
     @property
     def is_interior(self) -> bool:
         return self.is_sound and not self.at_edge.any()
-
-
-def n_regimes(params: Floats) -> int:
-    """Four if the third chain never leaves its first state."""
-    return 4 if params[4] == 1 else 8
 
 
 class KimLikelihood:

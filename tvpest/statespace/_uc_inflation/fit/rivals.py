@@ -1,17 +1,22 @@
-"""The optima of `UCInflation`'s likelihood as a table, and what the rivals say in words."""
+"""The optima of `UCInflation`'s likelihood as a table, and what is to be said of them."""
 
 import numpy as np
 import pandas as pd
 
-from tvpest._typing import Floats
+from tvpest._checks import quote, warn
+from tvpest._inference.estimates import Estimates
+from tvpest._typing import Bools, Floats
+from tvpest.exceptions import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum
 from tvpest.statespace._uc_inflation.kernels.kim import kim_filter
 from tvpest.statespace._uc_inflation.kernels.system import RHO
-from tvpest.statespace._uc_inflation.model.filter import COLUMNS, System
-from tvpest.statespace._uc_inflation.model.parameters import NAMES, VERDICTS, present, units
+from tvpest.statespace._uc_inflation.model.beliefs import COLUMNS, System
+from tvpest.statespace._uc_inflation.model.parameters import NAMES, PHIS, VERDICTS, present, units
 
 #: An optimum is a rival unless its log likelihood is this far below that of the reported one.
 _CLOSE = 3.0
+#: With fewer rows than this for each free parameter, the fit warns.
+_ROWS_PER_PARAMETER = 3
 
 
 def list_optima(optima: list[UCOptimum], model: int, scale: float, n_obs: int) -> pd.DataFrame:
@@ -23,6 +28,43 @@ def list_optima(optima: list[UCOptimum], model: int, scale: float, n_obs: int) -
     table = pd.DataFrame(dict(enumerate([np.array(log_likelihoods), *flags.T, *params.T])))
     names = np.array(NAMES)[present(model)].tolist()
     return table.set_axis(pd.Index(VERDICTS + names, dtype=object), axis=1)
+
+
+def warn_of_optimum(
+    likelihood: KimLikelihood, best: UCOptimum, estimates: Estimates, is_flat: Bools
+) -> None:
+    names, n_free = np.array(NAMES, dtype=object), int(likelihood.free.sum())
+    if not best.converged:
+        warn(
+            f"The search had not converged after {best.n_iter} steps. Raise max_iter, "
+            "or fit a smaller model.",
+            ConvergenceWarning,
+        )
+    estimates.warn_of_edge(list(names[best.at_edge]))
+    if best.collapsed:
+        warn(
+            "One regime has next to no shock, so it fits some rows exactly, and the bands and "
+            "the likelihood cannot be trusted. Repeated values of y cause this. Try a smaller "
+            "model, or UCSV.",
+            BoundaryWarning,
+        )
+    if likelihood.n_obs < _ROWS_PER_PARAMETER * n_free:
+        warn(
+            f"The sample is too short for {n_free} parameters, with {likelihood.n_obs} row(s) in "
+            "the likelihood, so the estimates mean little. UCSV has none to estimate.",
+            IdentificationWarning,
+        )
+    elif is_flat.any() and best.converged:
+        warn(
+            f"The likelihood is flat in {quote(list(names[is_flat]))}, so no standard error is "
+            "given. A chain's two states may be alike, or one may never occur. "
+            + (
+                "fixed_params={'p3_00': 1, 'p3_11': 0, 'phi1': 0} leaves one persistence."
+                if is_flat[PHIS].any()
+                else "Try a smaller model, or fixed_params."
+            ),
+            IdentificationWarning,
+        )
 
 
 def describe_rivals(

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.rates import changes_of, typical_change
-from tvpest._parallel import run_in_threads
+from tvpest._inference.multistart import SAME, multistart
 from tvpest._typing import Floats
-from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum, n_regimes
+from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum
 from tvpest.statespace._uc_inflation.kernels.system import H1, PHI0, PHI1, Q1, RHO
 from tvpest.statespace._uc_inflation.model.parameters import (
     ABSENT,
@@ -19,12 +19,11 @@ from tvpest.statespace._uc_inflation.model.parameters import (
     NAMES,
     PROBABILITIES,
     SIZES,
+    n_regimes,
     present,
 )
 
 _N_INIT = {1: 4, 2: 6, 3: 15, 4: 24}
-#: Log likelihoods this close belong to one optimum.
-_SAME = 1e-3
 #: Multiples of these, modulo 1, fill a cube evenly.
 _STRIDES = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
 
@@ -43,11 +42,9 @@ def find_optima(
 
     `start` is the user's, with NaN for what it leaves out.
     """
-    given = (
-        []
-        if np.isnan(start).all()
-        else [np.where(np.isnan(start), _default_start(likelihood), start)]
-    )
+    given = []
+    if not np.isnan(start).all():
+        given.append(np.where(np.isnan(start), _default_start(likelihood), start))
     n_init = search.n_init or (1 if given else _N_INIT[model])
     if n_init == len(given):
         return [likelihood.optimize(given[0], search.max_iter)]
@@ -61,7 +58,7 @@ def find_optima(
             least = nested[0].log_likelihood
     optimize = partial(likelihood.optimize, max_iter=search.max_iter)
     starts = islice(chain(given, _starts(likelihood, model, nested)), n_init)
-    optima = distinct(run_in_threads(optimize, starts, search.n_jobs))
+    optima: list[UCOptimum] = multistart(optimize, starts, search.n_jobs)
     chosen = choose(optima, least, int(likelihood.free.sum()), search)
     return [chosen, *(optimum for optimum in optima if optimum is not chosen)]
 
@@ -69,7 +66,7 @@ def find_optima(
 def choose(optima: list[UCOptimum], least: float, n_free: int, search: UCSearch) -> UCOptimum:
     """From optima that are highest first. `least` is the smaller model's log likelihood."""
     sound = [
-        optimum for optimum in optima if optimum.is_sound and optimum.log_likelihood > least - _SAME
+        optimum for optimum in optima if optimum.is_sound and optimum.log_likelihood > least - SAME
     ]
     best = (sound or optima)[0]
     if not search.prefers_interior:
@@ -80,15 +77,6 @@ def choose(optima: list[UCOptimum], least: float, n_free: int, search: UCSearch)
         (optimum for optimum in sound if optimum.is_interior and optimum.log_likelihood > floor),
         best,
     )
-
-
-def distinct(optima: Iterable[UCOptimum]) -> list[UCOptimum]:
-    """Highest first. Of the searches that reach one log likelihood, the earliest is kept."""
-    kept: list[UCOptimum] = []
-    for optimum in optima:
-        if all(abs(optimum.log_likelihood - other.log_likelihood) > _SAME for other in kept):
-            kept.append(optimum)
-    return sorted(kept, key=lambda optimum: -optimum.log_likelihood)
 
 
 def trace_profile(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.elementary import exp
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import inline, kernel
 from tvpest._typing import Floats
 
@@ -62,6 +63,8 @@ def kim_filter(y: Floats, regimes: Floats, log_transition: Floats, start: Floats
             beliefs[0, j, k] = start[j, k]
 
     for t in range(n_periods):
+        if should_stop(t, 30 * n * n):
+            break
         is_seen = not np.isnan(y[t])
         if beliefs[t, 0, LEVEL_VAR] == np.inf:
             for j in range(n):

@@ -1,100 +1,71 @@
-"""What the beliefs of Kim's filter say about trend, gap and the future, in the filter's units."""
+"""The fitted model, by Kim's filter."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from tvpest._inference.quantiles import mixture_interval, pick_evenly
-from tvpest._typing import Floats, Ints
-from tvpest.statespace._uc_inflation.fit.likelihood import n_regimes
-from tvpest.statespace._uc_inflation.kernels.kim import (
-    COV,
-    GAP,
-    GAP_VAR,
-    LEVEL,
-    LEVEL_VAR,
-    LOG_PROBABILITY,
-    PERSISTENCE,
-    SHIFT,
-)
-from tvpest.statespace._uc_inflation.kernels.system import H0, H1, Q0, Q1, RHO, build_system
-from tvpest.statespace._uc_inflation.model.parameters import PHIS
-
-#: The columns of the path. Those before ``persistence`` are in the units of y.
-COLUMNS = ["trend", "gap", "shift", "trend_std", "trend_volatility", "gap_volatility"]
-COLUMNS += ["persistence", "high_trend_volatility", "high_gap_volatility", "high_persistence"]
+from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.future import SimulatedFuture, Step
+from tvpest._checks import check_size
+from tvpest._data.design import Design
+from tvpest._inference.mixture import Mixture
+from tvpest._typing import Floats
+from tvpest.statespace._trend import trend_pass
+from tvpest.statespace._uc_inflation.kernels.kim import KimPass, kim_filter
+from tvpest.statespace._uc_inflation.kernels.smoother import kim_smoother
+from tvpest.statespace._uc_inflation.model.beliefs import COLUMNS, System, intervals
 
 
-class System(NamedTuple):
-    params: Floats
-    regimes: Floats
-    log_transition: Floats
-    start: Floats
+@dataclass(frozen=True, eq=False)
+class UCModel(RegressionModel[Floats]):
+    """Kernels see ``y / scale``. Its state is a belief, with a row for each regime."""
 
-    @classmethod
-    def of(cls, params: Floats) -> "System":
-        return cls(params, *build_system(params, n_regimes(params)))
+    scale: float
+    params: Floats  #: all sixteen, in those units
 
-    def path(self, beliefs: Floats) -> Floats:
-        """The `COLUMNS`, as means over the regimes. Rows with a diffuse trend are NaN."""
-        weights, trends, variances = _trends(beliefs)
-        trend = (weights * trends).sum(axis=1)
-        variance = (weights * (variances + (trends - trend[:, None]) ** 2)).sum(axis=1)
-        number, phi = np.arange(len(self.regimes)), self.regimes[:, PERSISTENCE]
-        lower = self.params[PHIS].min() + 1e-3  # if the two are alike, neither is high
-        by_regime = [*self._volatilities(number), phi, number & 1, number >> 1 & 1, phi > lower]
-        gap, shift = (weights * beliefs[:, :, GAP]).sum(axis=1), weights @ self.regimes[:, SHIFT]
-        return np.column_stack(
-            [trend, gap, shift, np.sqrt(variance), weights @ np.column_stack(by_regime)]
-        )
+    @cached_property
+    def system(self) -> System:
+        return System.of(self.params)
 
-    def predicted(self, beliefs: Floats) -> Floats:
-        """The mean of y in the period after each belief."""
-        ahead = np.exp(self.log_transition) @ self.regimes[:, [SHIFT, PERSISTENCE]]
-        means = beliefs[:, :, LEVEL] + (ahead[:, 1] - 1) * beliefs[:, :, GAP] + ahead[:, 0]
-        return (_trends(beliefs)[0] * means).sum(axis=1)
+    def initial_state(self) -> Floats:
+        return self.system.start
 
-    def futures(self, belief: Floats, n_paths: int, rng: np.random.Generator) -> Iterator[Floats]:
-        """Simulated values of y for each later period in turn."""
-        regime, params = pick_evenly(np.exp(belief[:, LOG_PROBABILITY]), n_paths), self.params
-        level, gap, level_var, cov, gap_var, _ = belief[regime].T
-        slope = np.divide(cov, gap_var, out=np.zeros(n_paths), where=gap_var > 1e-20)
-        error = np.sqrt(gap_var) * rng.standard_normal(n_paths)
-        left = np.sqrt(np.maximum(level_var - slope * cov, 0))
-        trend = level - gap + (slope - 1) * error + left * rng.standard_normal(n_paths)
-        gap = gap + error
-        while True:
-            for chain in range(len(belief).bit_length() - 1):
-                leaves = rng.random(n_paths) >= params[2 * chain + (regime >> chain & 1)]
-                regime = regime ^ (leaves.astype(int) << chain)
-            (q, h), (first, second) = self._volatilities(regime), rng.standard_normal((2, n_paths))
-            trend = trend + q * (params[RHO] * first + np.sqrt(1 - params[RHO] ** 2) * second)
-            gap = self.regimes[regime, PERSISTENCE] * gap + h * first
-            yield trend + gap + self.regimes[regime, SHIFT]
+    def filter(self, design: Design, belief: Floats) -> FilterPass:
+        beliefs, _, log_density = self._pass(design, belief)
+        path, predicted = self._path(beliefs[1:]), self.scale * self.system.predicted(beliefs[:-1])
+        return trend_pass(path, predicted, log_density - np.log(self.scale), beliefs[-1].copy())
 
-    def _volatilities(self, regime: Ints) -> tuple[Floats, Floats]:
-        params = self.params
-        return params[Q0] + params[Q1] * (regime & 1), params[H0] + params[H1] * (regime >> 1 & 1)
+    def smooth(self, design: Design, belief: Floats) -> Floats:
+        return self._path(self._smoothed(design, belief))
 
+    def bands(self, design: Design, level: float, smoothed: bool) -> Floats:
+        """Periods × (trend, gap) × 2."""
+        start = self.initial_state()
+        beliefs = self._smoothed(design, start) if smoothed else self._pass(design, start)[0][1:]
+        return self.scale * np.transpose(intervals(beliefs, level), (2, 0, 1))
 
-def intervals(beliefs: Floats, level: float) -> tuple[Floats, Floats]:
-    """2 × rows, for the trend and for the gap."""
-    weights, trends, variances = _trends(beliefs)
+    def predictive(self, design: Design, belief: Floats, mean: Floats) -> SimulatedFuture:
+        return SimulatedFuture(mean, partial(self._steps, belief), partial(self._mixture, belief))
 
-    def of(means: Floats, spreads: Floats) -> Floats:
-        bounds = mixture_interval(level, weights, means, np.sqrt(spreads + 1e-24), 0)
-        return np.where(np.isnan(weights[:, 0]), np.nan, bounds)
+    def _mixture(self, belief: Floats) -> Mixture:
+        weights, means, variances = (part.reshape(1, -1) for part in self.system.following(belief))
+        return Mixture(weights, self.scale * means, self.scale * np.sqrt(variances + 1e-24))
 
-    return of(trends, variances), of(beliefs[:, :, GAP], beliefs[:, :, GAP_VAR])
+    def _steps(self, belief: Floats, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
+        for outcome, centre, scale, _ in self.system.steps(belief, n_paths, rng):
+            yield Step(self.scale * outcome, self.scale * centre, self.scale * scale)
 
+    def _pass(self, design: Design, belief: Floats) -> KimPass:
+        check_size(64 * len(design.y), f"Filtering {len(design.y):,} periods")
+        _, regimes, log_transition, _ = self.system
+        return kim_filter(design.y / self.scale, regimes, log_transition, belief)
 
-def _trends(beliefs: Floats) -> tuple[Floats, Floats, Floats]:
-    """Rows × regimes of probabilities, and of the trend's means and variances."""
-    is_diffuse = beliefs[:, :, LEVEL_VAR] == np.inf
-    variances = beliefs[:, :, LEVEL_VAR] - 2 * beliefs[:, :, COV] + beliefs[:, :, GAP_VAR]
-    return (
-        np.where(is_diffuse, np.nan, np.exp(beliefs[:, :, LOG_PROBABILITY])),
-        beliefs[:, :, LEVEL] - beliefs[:, :, GAP],
-        np.where(is_diffuse, 0.0, np.maximum(variances, 0)),
-    )
+    def _smoothed(self, design: Design, belief: Floats) -> Floats:
+        return kim_smoother(design.y / self.scale, self.system.regimes, self._pass(design, belief))
+
+    def _path(self, beliefs: Floats) -> Floats:
+        path = self.system.path(beliefs)
+        path[:, : COLUMNS.index("persistence")] *= self.scale
+        return path

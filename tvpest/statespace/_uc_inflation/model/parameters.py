@@ -33,6 +33,11 @@ def range_of(name: str) -> tuple[float, float]:
     return _RANGES[name.rstrip("0123_")][:2]
 
 
+def n_regimes(params: Floats) -> int:
+    """Four if the third chain never leaves its first state."""
+    return 4 if params[4] == 1 else 8
+
+
 def present(model: int) -> Bools:
     return model >= _FIRST_MODEL
 

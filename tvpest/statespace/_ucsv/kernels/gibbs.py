@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, lean
 from tvpest._kernels.linalg import add_up
 from tvpest._kernels.variates import accept, categorical_columns, exponentiate_columns
@@ -73,6 +74,8 @@ def sweep_ucsv(
     work, variances = np.empty((5, n_periods)), np.exp(log_variances)
     terms, labels = np.empty((len(MIXTURE), n_periods)), np.empty(n_periods, np.int64)
     for sweep in range(len(records)):
+        if should_stop(sweep, 500 * n_periods):
+            break
         _bend_paths(y, prior, draw, variances, work, rng)
         _forward(y, variances[GAP], variances[TREND], 0.0, np.inf, work)
         _backward(variances[TREND], work, trend, rng)

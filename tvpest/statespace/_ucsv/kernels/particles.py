@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, part
 from tvpest._typing import Floats
 from tvpest.statespace._ucsv.kernels.gibbs import GAP, TREND, VolatilityPrior
@@ -29,6 +30,8 @@ def filter_particles(
     shares = np.empty(n)
     mean, total = _average(particles)
     for t in range(len(y)):
+        if should_stop(t, 100 * n):
+            break
         is_seen, is_first = not np.isnan(y[t]), total == 0
         if is_first and not is_seen:
             continue

@@ -1,14 +1,19 @@
 """The steps that come before fitting any regression whose coefficients drift."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from tvpest._base.regressor import FilterRegressor
+from tvpest._checks import warn
 from tvpest._data.design import Design
+from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import (
     LEAST_SCALE,
     WEAK_F,
+    Units,
     first_stage_tests,
     fit_first_stage,
+    measure_units,
     partial_out,
     with_controls,
 )
@@ -16,25 +21,34 @@ from tvpest._typing import Floats
 from tvpest.exceptions import IdentificationWarning, WeakInstrumentWarning
 
 
-class DriftingRegressor(FilterRegressor):
-    """Its designs have columns divided by their scale, and incomplete rows all zero."""
+class ScaledSample(NamedTuple):
+    """A sample with its first stage."""
 
-    def _fit_first_stage(self, design: Design) -> Floats:
+    design: Design  #: its columns divided by their scale, and its incomplete rows all zero
+    units: Units
+    first_stage: Floats
+    first_stage_tests: dict[str, TestResult]
+
+    @classmethod
+    def of(cls, design: Design, endog_names: list[str]) -> "ScaledSample":
+        """It warns of weak instruments."""
+        units = measure_units(design)
+        design = units.divide(design).zero_filled()
         first_stage = fit_first_stage(design)
-        self.first_stage_tests_ = first_stage_tests(design, first_stage, self._roles.endog_names)
-        for name, test in self.first_stage_tests_.items():
+        tests = first_stage_tests(design, first_stage, endog_names)
+        for name, test in tests.items():
             if test.statistic < WEAK_F:
-                self._warn(
+                warn(
                     f"The instruments for {name!r} are weak: the first-stage F is "
                     f"{test.statistic:.2f}, below {WEAK_F:g}. The estimates may be biased, and "
                     "their intervals and tests are unreliable.",
                     WeakInstrumentWarning,
                 )
-        return first_stage
+        return cls(design, units, first_stage, tests)
 
-    def _can_move(self, design: Design, first_stage: Floats, n_dynamic: int) -> bool:
-        """Whether the sample leaves anything from which to estimate `n_dynamic` parameters."""
-        static = with_controls(design, first_stage)
+    def can_move(self, n_dynamic: int) -> bool:
+        """Whether anything is left from which to estimate `n_dynamic` parameters."""
+        design, static = self.design, with_controls(self.design, self.first_stage)
         errors = partial_out(design.y, static)
         n_params = static.shape[1] + n_dynamic + 1
         if np.sqrt(errors @ errors / design.n_obs) <= LEAST_SCALE:
@@ -43,5 +57,5 @@ class DriftingRegressor(FilterRegressor):
             cause = f"{design.n_obs} complete rows are too few for {n_params} parameters"
         else:
             return n_dynamic > 0
-        self._warn(f"{cause}, so the coefficients are held constant.", IdentificationWarning)
+        warn(f"{cause}, so the coefficients are held constant.", IdentificationWarning)
         return False

@@ -1,0 +1,97 @@
+"""Forecast errors that are linear in independent shocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tvpest._base.predictive.future import Future, Step, running_mean
+from tvpest._inference.covariance import symmetric_root
+from tvpest._inference.mixture import Mixture, StudentPlusNormal
+from tvpest._typing import Floats
+
+
+class StateSpace(NamedTuple):
+    """A hidden state of mean zero, and standard normal shocks u::
+
+    error[h]   = loadings[h] state[h] + impact u[h] + each series' own noise
+    state[h+1] = transition state[h] + response u[h]
+    """
+
+    loadings: Floats  #: periods × series × state
+    impact: Floats  #: series × shocks
+    transition: Floats
+    response: Floats  #: state × shocks
+    cov: Floats  #: of the first period's state
+
+    @classmethod
+    def without_state(cls, n_periods: int, impact: Floats) -> "StateSpace":
+        (n_series, n_shocks), empty = impact.shape, np.empty((0, 0))
+        return cls(
+            np.empty((n_periods, n_series, 0)), impact, empty, np.empty((0, n_shocks)), empty
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFuture(Future):
+    """Normal errors: independent ones of size `noise`, plus those of a state-space model.
+
+    With an `inverse_df`, there is one series, and the first shock's impact on it is Student-t.
+    """
+
+    mean: Floats
+    noise: Floats | float  #: a standard deviation for each series
+    build_system: Callable[[], StateSpace] | None = None
+    inverse_df: float = 0.0
+
+    @cached_property
+    def _system(self) -> StateSpace:
+        if self.build_system is not None:
+            return self.build_system()
+        return StateSpace.without_state(len(self.mean), np.empty((self.mean[0].size, 0)))
+
+    def closed_form(self, average: bool) -> Mixture | None:
+        impact, (from_state, covariances) = self._system.impact, self._second_moments()
+        if self.inverse_df:
+            variance = from_state[:, 0] + self.noise**2 + np.sum(impact[0, 1:] ** 2)
+            known = slice(1 if average else None)  # a sum of t errors has no closed form
+            return StudentPlusNormal(
+                self.mean[known], impact[0, 0], self.inverse_df, variance[known]
+            )
+        mean, variance = self.mean, from_state + self.noise**2 + np.sum(impact**2, axis=1)
+        if average:
+            counts = np.arange(1, len(mean) + 1)[:, None]
+            mean, variance = running_mean(mean), running_mean(variance + 2 * covariances) / counts
+        return Mixture.single(mean, np.sqrt(variance).reshape(mean.shape))
+
+    def _second_moments(self) -> tuple[Floats, Floats]:
+        """Periods × series: the state's variance in an error, and its covariance with past ones."""
+        loadings, impact, transition, response, cov = self._system
+        variances, covariances = np.zeros((2, *loadings.shape[:2]))
+        added, from_shocks = response @ response.T, response @ impact.T
+        with_past = np.zeros(from_shocks.shape)
+        for h, weights in enumerate(loadings if len(cov) else ()):
+            with_present = cov @ weights.T
+            variances[h] = np.einsum("is,si->i", weights, with_present)
+            covariances[h] = np.einsum("is,si->i", weights, with_past)
+            with_past = transition @ (with_past + with_present) + from_shocks
+            cov = transition @ cov @ transition.T + added
+        return np.maximum(variances, 0), covariances
+
+    def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
+        loadings, impact, transition, response, cov = self._system
+        state = rng.standard_normal((n_paths, len(cov))) @ symmetric_root(cov)
+        shape, inverse_df = (n_paths, *self.mean.shape[1:]), self.inverse_df
+        for mean, weights in zip(self.mean, loadings, strict=True):
+            shocks = rng.standard_normal((n_paths, impact.shape[1]))
+            centre = mean + (state @ weights.T + shocks @ impact.T).reshape(shape)
+            outcome = centre + self.noise * rng.standard_normal(shape)
+            state = state @ transition.T + shocks @ response.T
+            if inverse_df:
+                centre = outcome - (normal := impact[0, 0] * shocks[:, 0])
+                precision = rng.gamma(0.5 / inverse_df, 2 * inverse_df, n_paths)
+                yield Step(centre + normal / np.sqrt(precision), centre, impact[0, 0], inverse_df)
+            else:
+                yield Step(outcome, centre, self.noise)

@@ -1,0 +1,73 @@
+"""Running the chains of a sampler."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from tvpest._checks import check_flag, check_integer, check_size
+from tvpest._parallel import make_generator, run_in_threads, spawn_seeds
+from tvpest._typing import Floats, Ints, Seed
+
+#: Sweeps between two moves of the progress bar.
+BATCH = 100
+
+#: Makes one sweep for each row of an array, and writes the draw there. The flag says whether
+#: the draws are kept.
+Chain = Callable[[Floats, bool], Any]
+_Chain = TypeVar("_Chain", bound=Chain)
+
+
+class Sampler(NamedTuple):
+    """The arguments that every sampled estimator has."""
+
+    n_chains: int
+    n_burn: int
+    n_draws: int
+    random_state: Seed
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Sampler":
+        """An estimator's own, checked."""
+        sampler = cls(*(getattr(estimator, name) for name in cls._fields))
+        check_integer("n_draws", sampler.n_draws, 4)
+        check_integer("n_burn", sampler.n_burn, 0)
+        check_integer("n_chains", sampler.n_chains, 1)
+        check_flag("verbose", sampler.verbose)
+        if not isinstance(sampler.random_state, np.random.RandomState):  # which that would advance
+            make_generator(sampler.random_state)
+        return cls._make([*map(int, sampler[:3]), *sampler[3:]])
+
+    def run(
+        self, start: Callable[[np.random.Generator], _Chain], width: int, batch: int = BATCH
+    ) -> tuple[Floats, list[_Chain]]:
+        """A row for each draw of each chain in turn, and the chains that ``start(rng)`` set up.
+
+        The draws that are kept come `batch` at a time.
+        """
+        n_chains, n_burn, n_draws, random_state, n_jobs, verbose = self
+        check_size(n_chains * n_draws * width, f"Keeping {n_chains} chains of {n_draws:,} draws")
+
+        def run_one(seed: np.random.SeedSequence) -> tuple[Floats, _Chain]:
+            chain, kept = start(np.random.default_rng(seed)), np.empty((n_draws, width))
+            for done in range(0, n_burn, BATCH):
+                chain(discarded := np.empty((min(n_burn - done, BATCH), width)), False)
+                bar.update(len(discarded))
+            for done in range(0, n_draws, batch):
+                chain(records := kept[done : done + batch], True)
+                bar.update(len(records))
+            return kept, chain
+
+        total = n_chains * (n_burn + n_draws)
+        with tqdm(total=total, desc="Sampling", disable=not verbose) as bar:
+            results = run_in_threads(run_one, spawn_seeds(random_state, n_chains), n_jobs)
+        return np.vstack([kept for kept, _ in results]), [chain for _, chain in results]
+
+
+def thin(n_draws: int, most: int) -> Ints:
+    """Evenly spaced draws, so that each chain has its share."""
+    count = min(n_draws, most)
+    return np.arange(count) * n_draws // count

@@ -1,0 +1,104 @@
+"""Pickles that name only public classes, NumPy, pandas and the standard library."""
+
+import datetime
+import zoneinfo
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+_Class = TypeVar("_Class", bound=type)
+_ATOMS = {type(None), bool, int, float, str}
+
+
+def public(cls: _Class) -> _Class:
+    """Pickle instances under ``tvpest.<name>`` or ``tvpest.moments.<name>``, with `portable` state.
+
+    That leaves the class free to move. Changing its ``__module__`` would too, but would hide its
+    source from `inspect`.
+    """
+    path = ["moments"] * cls.__module__.startswith("tvpest.moments.") + [cls.__name__]
+
+    def reduce(self: Any, protocol: int) -> Any:
+        if type(self) is not cls:  # a user's subclass goes by its own name
+            return object.__reduce_ex__(self, protocol)
+        name = _Call(__import__, "tvpest")
+        for part in path:
+            name = _Call(getattr, name, part)
+        return object.__new__, (name,), self.__getstate__()
+
+    def copy(self: Any) -> Any:  # the default would take `name` for the class
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    anything: Any = cls
+    anything.__reduce_ex__, anything.__copy__ = reduce, copy
+    if cls.__getstate__ is object.__getstate__:
+        anything.__getstate__ = lambda self: portable(vars(self))
+    return cls
+
+
+class _Call:
+    """It is unpickled as the result of a call."""
+
+    def __init__(self, function: Any, *args: Any) -> None:
+        self._call = function, args
+
+    def __reduce__(self) -> Any:
+        return self._call
+
+
+def portable(value: Any) -> Any:
+    """The same, without the optional libraries behind pandas: Arrow's arrays and pytz's zones."""
+    if type(value) in _ATOMS:
+        return value
+    if type(value) is dict:
+        return {key: portable(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(portable, value))
+    if isinstance(value, pd.Index):
+        return _portable_index(value)
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return _portable_table(value)
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return _portable_index(pd.Index(value)).to_numpy()
+    if isinstance(value, datetime.datetime) and (zone := _standard_zone(value.tzinfo)):
+        return value.astimezone(zone)
+    return value
+
+
+def plain_labels(labels: pd.Index) -> pd.Index:
+    """Labels that NumPy holds. pandas backs its text with Arrow where that is installed."""
+    if isinstance(labels, pd.MultiIndex):
+        return labels.set_levels([plain_labels(level) for level in labels.levels])
+    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex) or isinstance(labels.dtype, np.dtype):
+        return labels
+    return labels.astype(object)
+
+
+def _portable_index(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.MultiIndex):
+        return index.set_levels([_portable_index(level) for level in index.levels])
+    if isinstance(index, pd.DatetimeIndex) and (zone := _standard_zone(index.tz)):
+        return pd.DatetimeIndex(index.tz_convert(zone), freq="infer" if index.freq else None)
+    index = plain_labels(index)
+    if index.dtype == object and not _ATOMS.issuperset(map(type, index)):
+        return pd.Index(portable(index.tolist()), object, name=index.name, tupleize_cols=False)
+    return index
+
+
+def _portable_table(table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    for axis, labels in enumerate(table.axes):
+        if (plain := _portable_index(labels)) is not labels:
+            table = table.set_axis(plain, axis=axis)
+    dtypes = [table.dtype] if isinstance(table, pd.Series) else table.dtypes
+    return table if all(isinstance(dtype, np.dtype) for dtype in dtypes) else table.astype(object)
+
+
+def _standard_zone(zone: Any) -> datetime.tzinfo | None:
+    """The standard library's equal of a zone from pytz, and None for any other."""
+    if type(zone).__module__.partition(".")[0] != "pytz":
+        return None
+    offset = zone.utcoffset(None)
+    return zoneinfo.ZoneInfo(zone.zone) if offset is None else datetime.timezone(offset)
