@@ -1,16 +1,40 @@
 """The base class, through an estimator small enough to work out by hand."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
-from tvpest._base.filtering import FilterPass
 
 from tests.helpers import assert_close
 from tvpest import GaMMRegressor
+from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.linear import LinearFuture
 from tvpest._base.regressor import FilterRegressor
 
 
+@dataclass(frozen=True)
+class Level(RegressionModel):
+    """The latest outcome, and with hindsight it is interpolated."""
+
+    start: float
+
+    def initial_state(self):
+        return self.start
+
+    def filter(self, design, level):
+        levels = pd.DataFrame([level, *design.y]).ffill().to_numpy()
+        zeros = np.zeros(len(design.y))
+        return FilterPass(levels[1:], levels[:-1], zeros, zeros, levels[-1, 0])
+
+    def smooth(self, design, level):
+        return pd.DataFrame([level, *design.y]).interpolate().to_numpy()[1:]
+
+    def predictive(self, design, level, mean):
+        return LinearFuture(mean, 1.0)
+
+
 class LastValue(FilterRegressor):
-    """The level is the latest outcome, and with hindsight it is interpolated."""
+    _model: Level
 
     def _check_params(self):
         pass
@@ -18,20 +42,7 @@ class LastValue(FilterRegressor):
     def _estimate(self, design, previous):
         self._set_estimates(["start"], design.y[:1], np.ones((1, 1)))
         self.converged_, self.n_iter_ = True, 1
-
-    def _initial_state(self):
-        return {"level": self.params_["start"]}
-
-    def _filter(self, design, state):
-        levels = pd.DataFrame([state["level"], *design.y]).ffill().to_numpy()
-        zeros = np.zeros(len(design.y))
-        return FilterPass(levels[1:], levels[:-1], zeros, zeros, {"level": levels[-1, 0]})
-
-    def _smooth(self, design, state):
-        return pd.DataFrame([state["level"], *design.y]).interpolate().to_numpy()[1:]
-
-    def _forecast_bounds(self, design, mean, level):
-        return mean, mean
+        return Level(design.y[0])
 
 
 def quarterly(**values):

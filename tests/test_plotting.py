@@ -31,6 +31,7 @@ from tvpest.plotting import (
     plot_breaks,
     plot_decomposition,
     plot_error_density,
+    plot_fan,
     plot_forecast,
     plot_path,
     plot_regimes,
@@ -297,5 +298,29 @@ def test_forecast_of_the_average():
     model = UCInflation(model=2, n_init=1).fit(make_uc_inflation(2, random_state=0).y)
     drawn = plot_forecast(model, 6, target="average").lines[-1].get_ydata()
     assert_close(drawn, model.forecast(6)["mean"].expanding().mean())
-    with pytest.raises(ValueError, match='only target="point"'):
-        plot_forecast(GaMMRegressor().fit(y), target="average")
+    regression = GaMMRegressor().fit(y)
+    drawn = plot_forecast(regression, target="average").lines[-1].get_ydata()
+    assert_close(drawn, regression.forecast(8)["mean"].expanding().mean())
+
+
+def test_a_fan_has_the_intervals_of_the_distribution():
+    model = GaMMRegressor().fit(y)
+    ax = plot_fan(model, 5, levels=[0.5, 0.9])
+    for band, level in zip(ax.collections, [0.9, 0.5], strict=True):
+        ends = np.unique(model.forecast_distribution(5).interval(level))
+        assert_close(np.unique(band.get_paths()[0].vertices[:, 1]), ends)
+        assert band.get_label() == f"{100 * level:g}% interval"
+    with pytest.raises(ValueError, match="levels must be a list"):
+        plot_fan(model, levels=0.9)
+    with pytest.raises(ValueError, match="series must be None"):
+        plot_fan(model, series="y")
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+def test_a_fan_of_one_among_several_series():
+    for model in (DynamicFactor().fit(X), StructuralBreaks().fit(None, X)):
+        observed, mean = plot_fan(model, 3, series="w").lines
+        assert_close(observed.get_ydata(), X["w"][-40:])
+        assert_close(mean.get_ydata(), model.forecast(3)["w"]["mean"])
+        with pytest.raises(ValueError, match="set series to one of 'x', 'w'"):
+            plot_fan(model, 3)

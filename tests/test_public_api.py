@@ -5,12 +5,14 @@ Run as a module, this rewrites that file. Its diff may add lines, and arguments 
 
 import ast
 import inspect
+import re
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import tvpest
+from tests.roster import PUBLIC
 
 PINNED = Path(__file__).with_name("public_api.txt")
 PACKAGE = Path(tvpest.__file__).parent
@@ -20,7 +22,8 @@ TOOLS = ["datasets", "model_selection", "plotting"]
 LAYERS = [
     ["exceptions", "_typing"],
     ["_checks", "_pickling"],
-    ["_kernels", "_parallel"],
+    ["_kernels"],
+    ["_parallel"],
     ["_data"],
     ["_inference"],
     ["_base"],
@@ -95,6 +98,31 @@ def test_imports_point_down(depth):
         files = list((PACKAGE / part).rglob("*.py")) or [PACKAGE / f"{part}.py"]
         for file in files:
             assert set(imported_parts(file)) <= {part, *below}, file
+
+
+@pytest.mark.parametrize("cls", PUBLIC)
+def test_at_most_three_classes_are_above_an_estimator(cls):
+    assert sum(base.__module__.startswith("tvpest.") for base in cls.__mro__[1:]) <= 3
+
+
+def public_classes():
+    items = [
+        getattr(module, name) for module in (tvpest, tvpest.moments) for name in module.__all__
+    ]
+    return [item for item in items if inspect.isclass(item)]
+
+
+@pytest.mark.parametrize("cls", public_classes())
+def test_a_class_shows_its_source_and_its_references(cls):
+    assert f"class {cls.__name__}" in inspect.getsource(cls)
+    assert re.search(r"References\n-+\n.*\(\d{4}\)", inspect.getdoc(cls), re.DOTALL)
+
+
+def test_the_tools_read_no_private_attribute():
+    for file in (file for tool in TOOLS for file in (PACKAGE / tool).rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict)", node.attr):
+                assert ast.unparse(node.value) == "self", (file, node.lineno)
 
 
 if __name__ == "__main__":

@@ -80,11 +80,12 @@ def test_column_names_are_checked(estimator):
 def test_fitted_attributes(fitted, rows):
     assert fitted.params_.index.equals(fitted.std_errors_.index)
     assert fitted.converged_
-    assert fitted.n_obs_ == len(fitted.residuals_.dropna()) == 120 - fitted._conditions.n_lags
+    assert fitted.n_obs_ == len(fitted.residuals_.dropna()) == 120 - fitted._model.conditions.n_lags
     pd.testing.assert_frame_equal(fitted.filter(rows[:120]), fitted.filter())
     following = fitted.filter(rows[120:121])
     assert_close(
-        pd.Series(fitted.coef_, fitted._conditions.parameters)[following.columns], following.iloc[0]
+        pd.Series(fitted.coef_, fitted._model.conditions.parameters)[following.columns],
+        following.iloc[0],
     )
     assert (fitted.filter().std() > 1e-6).all() == isinstance(fitted, GaMM)
     assert all(name in str(fitted.summary()) for name in fitted.params_.index)

@@ -232,7 +232,7 @@ def test_the_path_stays_within_its_bounds():
     assert np.corrcoef(path[:600], chance)[0, 1] > 0.9
     returns = make_variance(leverage=-0.13, random_state=0).X["y"]
     model = GaMM(Variance(), drivers=["mean"]).fit(returns)
-    model._equation = model._equation._replace(cross=20 * model._equation.cross)
+    model._model.dynamics.cross[:] *= 20
     assert 0 < model.filter(returns)["variance"].min() < 1e-3
 
 

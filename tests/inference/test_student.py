@@ -4,6 +4,7 @@ from scipy import integrate, stats
 
 from tests.helpers import assert_close, finite_differences
 from tvpest._inference import student
+from tvpest._inference.mixture import Mixture, StudentPlusNormal
 
 ERRORS = np.linspace(-9, 9, 13)
 
@@ -12,11 +13,11 @@ ERRORS = np.linspace(-9, 9, 13)
 def test_density_and_quantiles_are_scipys(inverse_df):
     law = stats.t(1 / inverse_df, scale=2) if inverse_df else stats.norm(scale=2)
     assert_close(student.log_density(ERRORS, 2, inverse_df), law.logpdf(ERRORS))
-    assert_close(student.half_width(0.95, 2, inverse_df, np.zeros(1)), law.ppf(0.975), 1e-5)
+    assert_close(Mixture(1.0, np.zeros(1), 2.0, inverse_df).quantile(0.975), law.ppf(0.975), 1e-5)
 
 
 def test_interval_for_a_t_plus_a_normal():
-    width = student.half_width(0.9, 2, 0.3, np.array([9.0]))[0]
+    width = StudentPlusNormal(np.zeros(1), 2, 0.3, np.array([9.0])).quantile(0.95)[0]
     below = stats.norm(scale=3).expect(lambda v: stats.t.cdf((width - v) / 2, 1 / 0.3))
     assert_close(below, 0.95, 1e-6)
 

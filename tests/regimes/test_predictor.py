@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 from tests.helpers import assert_close
 from tests.regimes import peers
 from tvpest import MarkovSwitchingRegression
+from tvpest._base.predictive.margins import Margins
 from tvpest._data.design import Design
 from tvpest.datasets import make_markov_switching
 from tvpest.exceptions import DataWarning
@@ -115,13 +116,14 @@ def test_filter_smoother_forecast_and_waic_average_over_the_sets():
 def test_intervals_are_quantiles_of_the_mixture_over_every_path():
     parameters = random_parameters(0)
     (regime, volatility, _), log_prior, log_densities, predictions = enumerate_paths(parameters)
-    chances, (weights, means, sds) = (
+    probabilities, (weights, means, sds) = (
         special.softmax(log_prior + log_densities.sum(1)),
         parameters.mixture,
     )
     predictor = SwitchingModel(SPEC, Draws.of([parameters] * 2), np.ones(2))
     state = predictor.filter(design(slice(4)), predictor.initial_state()).state
-    bounds = predictor.bounds(design(slice(4, 6)), state, 0.9)
+    future = predictor.predictive(design(slice(4, 6)), state, np.zeros(2))
+    bounds = np.array([Margins(future, False).quantile(q) for q in (0.05, 0.95)])
 
     now, earlier = parameters.scale[0, volatility[:, [5, 4]]].T
     earlier = earlier * parameters.ar[regime[:, 5], 0]
@@ -129,7 +131,7 @@ def test_intervals_are_quantiles_of_the_mixture_over_every_path():
     for i, j in product(range(2), repeat=2):
         centre = predictions[:, 5] + now * means[i] + earlier * means[j]
         below = stats.norm.cdf(bounds[:, [1]], centre, np.hypot(now * sds[i], earlier * sds[j]))
-        share += weights[i] * weights[j] * below @ chances
+        share += weights[i] * weights[j] * below @ probabilities
     assert_close(share, [0.05, 0.95], 0.002)
 
 
@@ -137,16 +139,19 @@ def test_intervals_are_quantiles_of_the_mixture_over_every_path():
 def test_forecasts_without_lags_have_a_closed_form(distribution):
     model = MarkovSwitchingRegression(distribution=distribution)
     model.fit(make_markov_switching(2, random_state=0).y)
-    chances = model.filter().iloc[-1, :2].to_numpy() @ np.linalg.matrix_power(
+    probabilities = model.filter().iloc[-1, :2].to_numpy() @ np.linalg.matrix_power(
         model.transition_matrix_, 4
     )
-    assert_close(model.forecast_regimes(4).loc[503], chances)
+    assert_close(model.forecast_regimes(4).loc[503], probabilities)
     df = model.params_.get("error_df", 1e12)
     regimes = stats.t(df, model.regime_intercept_, model.regime_sigma_ * np.sqrt(1 - 2 / df))
     ends = [
-        optimize.brentq(lambda y, p=p: chances @ regimes.cdf(y) - p, -20, 20) for p in (0.1, 0.9)
+        optimize.brentq(lambda y, p=p: probabilities @ regimes.cdf(y) - p, -20, 20)
+        for p in (0.1, 0.9)
     ]
-    assert_close(model.forecast(4, level=0.8).loc[503], [chances @ regimes.mean(), *ends], 1e-8)
+    assert_close(
+        model.forecast(4, level=0.8).loc[503], [probabilities @ regimes.mean(), *ends], 1e-8
+    )
     points = np.array([-3.0, 0.5])
     assert_close(
         model.error_density(points)["density"],

@@ -52,6 +52,8 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
     __metadata_request__fit: ClassVar[dict] = {"Z": True}
     __metadata_request__score: ClassVar[dict] = {"Z": True}
 
+    score = SequentialEstimator.score  # and not the mixin's R², which scores `predict`
+
     @abstractmethod
     def _check_params(self) -> None:
         """Raise a ValueError for a bad constructor argument."""

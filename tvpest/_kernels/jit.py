@@ -71,7 +71,7 @@ def as_argument(function: Callable, *, is_ours: bool) -> Any:
     signature = (numba.float64[::1],) * 4, numba.void
     compiled = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": not is_ours})
     if is_ours:
-        vars(compiled)["_cache"] = cache_for(function)
+        compiled._cache = cache_for(function)  # type: ignore[attr-defined]
     _in_background(compiled.compile)
     return compiled
 
@@ -90,7 +90,7 @@ def _compile(function: Any, fastmath: bool | set[str]) -> Any:
     if numba.config.DISABLE_JIT:
         return function
     compiled = _Kernel(function, {}, _PART | {"nopython": True, "fastmath": fastmath})
-    vars(compiled)["_cache"] = cache_for(function)
+    compiled._cache = cache_for(function)  # type: ignore[attr-defined]
     return compiled
 
 

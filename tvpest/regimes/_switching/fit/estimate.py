@@ -72,7 +72,7 @@ def maximise(
     optima = [] if warm is None or rank else resume_search(likelihood, warm, search)
     optima = optima or find_optima(likelihood, search, n_jobs)
     if rank >= len(optima):
-        raise ValueError(f"optimum is {rank}, but the search found only {len(optima)}.")
+        raise ValueError(f"optimum is {rank}, but there are only {len(optima)} in optima_.")
     optima.insert(0, best := optima.pop(rank))
     table, cov, at_edge, flat = estimates_at(likelihood, best.point, names)
     estimates, draws = Estimates(table.names, table.values, cov), likelihood.draws(best.point)
