@@ -2,15 +2,17 @@
 
 import argparse
 import os
-import warnings
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import pandas as pd
-from joblib import Parallel, delayed
 
-from tvpest.exceptions import TvpestWarning
+sys.path.insert(0, str(Path(__file__).parent.parent))  # for replications/ and tests/
+from replications.montecarlo import Run
 
+#: A row of results for each of the seeds 0, 1, 2..., on every core.
+replicate = Run(jobs=-1).replicate
 ROLES = {"endog": ["x"], "instruments": ["z"]}
 #: The rows of UCInflation.optima_ that could be reported.
 SOUND = "(converged and not collapsed) or index == 0"
@@ -28,12 +30,6 @@ def run_studies(studies: list[Callable[[int], None]], description: str, replicat
     for name in arguments.studies or by_name:
         print(f"\n## {by_name[name].__doc__} ({arguments.replications} replications)\n")
         by_name[name](arguments.replications)
-
-
-def replicate(draw: Callable[..., Mapping], count: int, *args: object) -> pd.DataFrame:
-    """A row of results for each of the seeds 0, 1, 2..."""
-    tasks = (delayed(_quietly)(draw, seed, *args) for seed in range(count))
-    return pd.DataFrame(Parallel(n_jobs=-1)(tasks), dtype=float)
 
 
 def show(rows: Mapping, digits: int = 3) -> None:
@@ -55,9 +51,3 @@ def core_inflation(vintage: int) -> pd.Series:
     """Quarterly US core PCE inflation through the vintage's first quarter, as in Hwu (2018)."""
     y = read_reference(f"us_core_pce_quarterly_v{vintage}.csv", index_col=0)["inflation"].dropna()
     return y.set_axis(pd.PeriodIndex(y.index, freq="Q"))[: f"{vintage}Q1"]
-
-
-def _quietly(draw: Callable[..., Mapping], *args: object) -> dict:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TvpestWarning)
-        return dict(draw(*args))

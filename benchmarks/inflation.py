@@ -1,20 +1,16 @@
 """The accuracy of the trend inflation models, and the coverage of their intervals."""
 
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import SOUND, core_inflation, replicate, run_studies, show
 
+from tests.statespace import joint
+from tests.statespace.exact import enumerate_paths
 from tvpest import UCSV, AtkesonOhanian, UCInflation
 from tvpest.datasets import make_uc_inflation, make_ucsv
 from tvpest.exceptions import TvpestWarning
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from tests.statespace import joint
-from tests.statespace.exact import enumerate_paths
 
 N_PERIODS, AHEAD = 228, 12
 
@@ -22,15 +18,15 @@ N_PERIODS, AHEAD = 228, 12
 def against_enumeration(seed):
     data = make_uc_inflation(4, 6, random_state=seed)
     model = UCInflation(fixed_params=data.params, n_init=1).fit(data.y)
-    height, exact = enumerate_paths(data.y.to_numpy(), data.params)
+    log_likelihood, exact = enumerate_paths(data.y.to_numpy(), data.params)
     gaps = (model.smooth() - pd.DataFrame(exact)).abs()
-    trend, chances = gaps["trend"] / exact["trend_std"], gaps.filter(like="high_").max(axis=1)
+    trend, probabilities = gaps["trend"] / exact["trend_std"], gaps.filter(like="high_").max(axis=1)
     return {
-        "log likelihood": abs(model.log_likelihood_ - height),
+        "log likelihood": abs(model.log_likelihood_ - log_likelihood),
         "filtered trend, in sd": trend.iloc[-1],
-        "filtered probability": chances.iloc[-1],
+        "filtered probability": probabilities.iloc[-1],
         "smoothed trend, in sd": trend.max(),
-        "smoothed probability": chances.max(),
+        "smoothed probability": probabilities.max(),
     }
 
 

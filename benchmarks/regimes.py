@@ -1,9 +1,7 @@
 """The regime models against statsmodels and simulated truth."""
 
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,11 +9,9 @@ from common import replicate, run_studies, show
 from joblib import Parallel, delayed
 from scipy import stats
 
+from tests.regimes import joint, peers
 from tvpest import ChangePointRegression, MarkovSwitchingRegression
 from tvpest.datasets import make_markov_switching
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from tests.regimes import joint, peers
 
 TRUTH = pd.Series(
     [-0.5, 1, 2, 1, 0.9, 0.95],
@@ -110,10 +106,10 @@ def regimes_test(count):
     show({name: replicate(regimes_pvalue, *case).mean() for name, case in cases.items()})
 
 
-def forecast_breaks(seed, chance):
+def forecast_breaks(seed, probability):
     """Regimes have normal means with a standard deviation of 2, and lognormal sigmas."""
     rng, n = np.random.default_rng(seed), 300
-    regime = np.cumsum(rng.random(n + HORIZONS[-1]) < chance)
+    regime = np.cumsum(rng.random(n + HORIZONS[-1]) < probability)
     means, sigmas = rng.normal(0, 2, len(regime) + 1), rng.lognormal(0, 0.3, len(regime) + 1)
     y = means[regime] + sigmas[regime] * rng.standard_normal(len(regime))
     model = ChangePointRegression(random_state=seed).fit(y[:n])
@@ -128,15 +124,20 @@ def forecast_breaks(seed, chance):
     for h in HORIZONS:
         results[f"ours +{h}"] = forecast[h - 1, 1] <= y[n + h - 1] <= forecast[h - 1, 2]
         results[f"fixed +{h}"] = fixed[0] <= y[n + h - 1] <= fixed[1]
-    results["covers chance"] = (
-        np.ptp(np.sign(model.conf_int().loc["break_probability"] - chance)) > 0
+    results["covers probability"] = (
+        np.ptp(np.sign(model.conf_int().loc["break_probability"] - probability)) > 0
     )
     return results
 
 
 def breaks(count):
-    """Coverage of 95% forecast intervals after 300 periods, by the chance of a break"""
-    show({chance: replicate(forecast_breaks, count, chance).mean() for chance in (0, 0.01, 0.03)})
+    """Coverage of 95% forecast intervals after 300 periods, by the probability of a break"""
+    show(
+        {
+            probability: replicate(forecast_breaks, count, probability).mean()
+            for probability in (0, 0.01, 0.03)
+        }
+    )
 
 
 def samplers(count):

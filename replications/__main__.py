@@ -39,7 +39,7 @@ STUDIES: dict[str, Callable[[Run], Results]] = {
     "hwu2_estimates": hwu_inflation.estimates,
     "hwu2_paths": hwu_inflation.paths,
     "hwu2_contest": hwu_contest.contest,
-    "hwu2_peaks": hwu_contest.peaks,
+    "hwu2_optima": hwu_contest.optima,
     "hwu2_hindsight": hwu_contest.hindsight,
     "hwu2_later": hwu_contest.later,
     "hwu3_simulation": hwu_control_function.simulation,

@@ -42,8 +42,8 @@ def contest(run: Run) -> Results:
         yield Table(field, f"Table 2.3: Diebold-Mariano {what}.", rows, 2)
 
 
-def peaks(run: Run) -> Results:
-    """Table 2.2's Model 4, with other ways to choose among the likelihood's peaks"""
+def optima(run: Run) -> Results:
+    """Table 2.2's Model 4, with other ways to choose among the likelihood's optima"""
     y = core_inflation(2016)
     origins = y[START:].index[:: run.size(1, 60)]
     each = pd.concat(run.repeat(_forecast_from_each_peak, len(origins), y, origins))
@@ -52,22 +52,24 @@ def peaks(run: Run) -> Results:
     each["miss"] = (each["forecast"] - each["actual"]).abs()
     groups = each.dropna().groupby(["origin", "horizon"])
     choices = {
-        "The highest peak at each origin": each.loc[groups["log_likelihood"].idxmax()],
-        "The peak with the lowest `rho`": each.loc[groups["rho"].idxmin()],
-        "The peak with the highest `rho`": each.loc[groups["rho"].idxmax()],
-        "The mean forecast over peaks": groups[["forecast", "actual"]].mean().reset_index(),
+        "The highest optimum at each origin": each.loc[groups["log_likelihood"].idxmax()],
+        "The optimum with the lowest `rho`": each.loc[groups["rho"].idxmin()],
+        "The optimum with the highest `rho`": each.loc[groups["rho"].idxmax()],
+        "The mean forecast over optima": groups[["forecast", "actual"]].mean().reset_index(),
         "Warm starts from the first origin's default": warmed,
     }
     rows = {name: _rmse(forecasts) for name, forecasts in choices.items()}
     first = UCInflation().fit(y[:START]).optima_.query(SOUND)
     followed = run.replicate(_follow, run.size(len(first), 2), first, y, run)
-    rows[f"Warm starts from each of its {len(followed)} peaks: least errors"] = followed.min()
+    rows[f"Warm starts from each of its {len(followed)} optima: least errors"] = followed.min()
     rows["The same: greatest errors"] = followed.max()
-    rows["Not a forecast: the peak that turns out best"] = _rmse(each.loc[groups["miss"].idxmin()])
+    rows["Not a forecast: the optimum that turns out best"] = _rmse(
+        each.loc[groups["miss"].idxmin()]
+    )
     rho = each[each["row"] == 0].groupby("origin")["rho"].first()
     caption = (
-        "Model 4's root mean squared errors, by the choice of peak. A search finds a median of "
-        f"{groups.size().median():.0f} usable peaks at an origin. The default's `rho` is ±1 at "
+        "Model 4's root mean squared errors, by the choice of optimum. A search finds a median of "
+        f"{groups.size().median():.0f} usable optima at an origin. The default's `rho` is ±1 at "
         f"{np.mean(rho.abs() > 0.999):.0%} of origins, and changes sign "
         f"{np.count_nonzero(np.diff(rho > 0))} times."
     )
@@ -166,10 +168,10 @@ def _compare(rival: pd.DataFrame, forecasts: pd.DataFrame, field: str) -> dict[s
 
 def _forecast_from_each_peak(which: int, y: pd.Series, origins: pd.Index) -> pd.DataFrame:
     y, rows = y[: origins[which]], []
-    for row, peak in UCInflation().fit(y).optima_.query(SOUND).iterrows():
-        model = UCInflation(fixed_params=peak, n_init=1).fit(y)
+    for row, optimum in UCInflation().fit(y).optima_.query(SOUND).iterrows():
+        model = UCInflation(fixed_params=optimum, n_init=1).fit(y)
         path = model.predict(np.zeros((max(HORIZONS), 1)))
-        known = {"origin": y.index[-1], "row": row, **peak[["log_likelihood", "rho"]]}
+        known = {"origin": y.index[-1], "row": row, **optimum[["log_likelihood", "rho"]]}
         rows += [known | {"horizon": h, "forecast": path[:h].mean()} for h in HORIZONS]
     return pd.DataFrame(rows)
 

@@ -30,7 +30,7 @@ CHARTS = {
 
 
 def estimates(run: Run) -> Results:
-    """Table 2.1: the four models' estimates, and the likelihood's other peaks"""
+    """Table 2.1: the four models' estimates, and the likelihood's other optima"""
     y = core_inflation(2016)
     fits = {f"Model {model}": _from_published(model, y) for model in MODELS}
     order = fits["Model 4"].params_.index
@@ -53,7 +53,7 @@ def estimates(run: Run) -> Results:
             fit = UCInflation(model=model, **_search(run) | settings).fit(y)
             rho = f" ({fit.params_['rho']:.2f})" if "rho" in fit.params_ else ""
             rows[name][f"Model {model}"] = f"{fit.log_likelihood_:.2f}{rho}"
-    yield Table("peaks", "The log likelihood, and `rho`, when the search starts afresh.", rows)
+    yield Table("optima", "The log likelihood, and `rho`, when the search starts afresh.", rows)
 
     values = [-0.9, -0.5, 0, 0.5, 0.9][:: run.size(1, 4)]
     profile = UCInflation(**_search(run)).fit(y).profile_likelihood("rho", values)

@@ -43,10 +43,10 @@ def probabilities(run: Run) -> Results:
     truth = make_markov_switching(random_state=10**6).path
     count, rows = run.size(500, 3), {}
     for ax, (case, name) in zip(axes.flat, CASES.items(), strict=True):
-        chances = pd.DataFrame(run.repeat(_smoothed, count, case, truth))
-        draw_chances(ax, chances.mean(), truth["regime_1"], f"Case {case}: {name}")
+        probabilities = pd.DataFrame(run.repeat(_smoothed, count, case, truth))
+        draw_probabilities(ax, probabilities.mean(), truth["regime_1"], f"Case {case}: {name}")
         rows[f"Case {case}: {name}"] = {
-            f"In regime {i}": mean(chances.loc[:, truth[f"regime_{i}"] == 1].mean(axis=1))
+            f"In regime {i}": mean(probabilities.loc[:, truth[f"regime_{i}"] == 1].mean(axis=1))
             for i in (0, 1)
         }
     figure.suptitle("Figure 1.1: the mean smoothed probability of regime 1, which is shaded")
@@ -55,9 +55,11 @@ def probabilities(run: Run) -> Results:
     yield Chart("paths", figure)
 
 
-def draw_chances(ax: Axes, chances: pd.Series, reference: pd.Series, title: str) -> None:
+def draw_probabilities(
+    ax: Axes, probabilities: pd.Series, reference: pd.Series, title: str
+) -> None:
     ax.fill_between(reference.index, reference, step="mid", color="0.85", linewidth=0)
-    ax.plot(chances, linewidth=1)
+    ax.plot(probabilities, linewidth=1)
     ax.set_title(title, size="medium")
 
 

@@ -57,11 +57,11 @@ def sd(draws: ArrayLike) -> Estimate:
     return rmse((values - values.mean()) * np.sqrt(len(values) / (len(values) - 1)))
 
 
-def quantile(draws: ArrayLike, chance: float = 0.5) -> Estimate:
+def quantile(draws: ArrayLike, probability: float = 0.5) -> Estimate:
     """Its error comes from the order statistics that bound a 95% interval for it."""
     values = np.asarray(draws, float)
-    reach = 1.96 * np.sqrt(chance * (1 - chance) / len(values))
-    lower, value, upper = np.quantile(values, np.clip(chance + reach * np.arange(-1, 2), 0, 1))
+    reach = 1.96 * np.sqrt(probability * (1 - probability) / len(values))
+    lower, value, upper = np.quantile(values, np.clip(probability + reach * np.arange(-1, 2), 0, 1))
     return Estimate(value, (upper - lower) / (2 * 1.96))
 
 

@@ -24,12 +24,17 @@ def date_quantiles(run: Run) -> Results:
     errors = np.concatenate(run.repeat(_distances_to_minimum, batches))
     steps = np.array([1.0, 4.0])  # the mean and the variance of G's change per unit of υ
 
-    def closed_form(chance: float) -> float:
-        return optimize.brentq(lambda c: 1 - 2 * exceedance(c, steps, steps) - chance, 0, REACH)
+    def closed_form(probability: float) -> float:
+        return optimize.brentq(
+            lambda c: 1 - 2 * exceedance(c, steps, steps) - probability, 0, REACH
+        )
 
     rows = {
-        f"{chance:.0%}": {"": closed_form(chance), "Simulated": quantile(errors, chance)}
-        for chance in (0.5, 0.67, 0.8, 0.9, 0.95, 0.99)
+        f"{probability:.0%}": {
+            "": closed_form(probability),
+            "Simulated": quantile(errors, probability),
+        }
+        for probability in (0.5, 0.67, 0.8, 0.9, 0.95, 0.99)
     }
     caption = (
         "The bound that holds the date's scaled error with each probability. The last column is "
@@ -115,6 +120,6 @@ def _distances_to_minimum(seed: int, count: int = 200) -> np.ndarray:
 
 
 def _drift_size(model: TVPRegression) -> Estimate:
-    """λ is where a simulated chance is one half. From 10,000 draws, that has an error of 0.005."""
+    """λ is where a simulated probability is one half. From 10,000 draws, its error is 0.005."""
     lower, upper = model.conf_int(2 * 0.005).loc["lambda"]
     return Estimate(model.params_["lambda"], (upper - lower) / 2)

@@ -36,8 +36,10 @@ def test_page(page):
 
 @pytest.mark.slow
 def test_the_worked_estimator_keeps_the_contract():
-    options = "-m pytest -q -n 0 -p tests.worked_example tests/test_contract.py -k ConstantGain"
-    subprocess.run([sys.executable, *options.split()], cwd=ROOT, check=True)
+    options = "-m pytest -q -n 0 -p tests.worked_example -k ConstantGain tests/test_contract.py"
+    subprocess.run(
+        [sys.executable, *options.split(), "tests/test_predictive.py"], cwd=ROOT, check=True
+    )
 
 
 def test_the_reference_lists_every_public_name():

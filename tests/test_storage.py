@@ -3,24 +3,37 @@
 Run as a module, this stores each estimator that has no file in the current format yet.
 """
 
+import io
 import pickle
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 
 from tests.helpers import assert_close, columns_for, drifting
 from tests.roster import EVERY_SETTING, PUBLIC, ignores_X, is_diffuse
-from tvpest import GaMMRegressor
-from tvpest._base.storage import FORMAT_VERSION
+from tvpest import (
+    UCSV,
+    ChangePointRegression,
+    GaMMRegressor,
+    IVScoreFilter,
+    LinearIV,
+    MarkovSwitchingRegression,
+    UCInflation,
+)
+from tvpest._base.storage import FORMAT_VERSION, declared_state, fields_of
+from tvpest.stability import sup_wald
 
 FOLDER = Path(__file__).parent / "stored"
 FILES = sorted(FOLDER.glob("*.pickle"))
+FIELDS = FOLDER / "fields.txt"
 X_ALL, Y_ALL = drifting(90)
 reads_the_files = pytest.mark.skipif(
     int(np.__version__.partition(".")[0]) < 2 or int(pd.__version__.partition(".")[0]) < 3,
@@ -110,6 +123,43 @@ def fit_and_update(model):
     return clone(model).fit(*(part[:80] for part in data)).update(*(part[80:85] for part in data))
 
 
+def is_simulated(model):
+    if isinstance(model, MarkovSwitchingRegression):
+        return bool(model.ar_order) or model.method_ == "mcmc"
+    return isinstance(model, ChangePointRegression | UCInflation | UCSV)
+
+
+def list_fields(kind, path):
+    """Every stored field under one annotation."""
+    if (fields := fields_of(kind)) is not None:
+        return [line for name in fields for line in list_fields(fields[name], f"{path}.{name}")]
+    records = [inner for inner in get_args(kind) if fields_of(inner)]
+    return list_fields(records[0], path) if records else [path]
+
+
+def stored_fields():
+    """Those of a base class are listed once."""
+    lines = []
+    for cls in PUBLIC:
+        for name, kind in declared_state(cls).items():
+            is_shared = name not in ("_model", "_state", "_fit")
+            lines += list_fields(kind, name if is_shared else f"{cls.__name__}.{name}")
+    return sorted(set(lines))
+
+
+def modules_in(value):
+    """The packages that opening its pickle imports, and any private module."""
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(module if module.startswith(("tvpest.", "sklearn")) else module.split(".")[0])
+            return super().find_class(module, name)
+
+    found = set()
+    Watcher(io.BytesIO(pickle.dumps(value))).load()
+    return found - set(sys.stdlib_module_names)
+
+
 def unstored():
     files = FOLDER.glob(f"format_{FORMAT_VERSION}[._]*")
     kept = {type(model) for file in files for model, _ in pickle.loads(file.read_bytes())}
@@ -121,15 +171,63 @@ def test_every_estimator_is_stored():
     assert not unstored()
 
 
+def test_the_fields_are_those_of_the_format():
+    assert stored_fields() == FIELDS.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@pytest.mark.parametrize("model", EVERY_SETTING, ids=lambda model: type(model).__name__)
+def test_a_pickle_has_only_declared_state_and_needs_no_other_library(model):
+    data = [columns_for(model, 90)] if hasattr(model, "moments") else [X_ALL, Y_ALL]
+    labels = data[0].index.astype(str).astype("string[pyarrow]")
+    data = [part.set_axis(labels) for part in data]
+    model = clone(model)
+    if getattr(model, "instruments", None):
+        model.set_params(instruments=pd.Index(model.instruments, dtype="string[pyarrow]"))
+    with config_context(enable_metadata_routing=True):
+        model.set_score_request(sample_weight="weights").fit(*data)
+        assert modules_in([model, model.summary()]) <= {"numpy", "pandas"}
+        opened = pickle.loads(pickle.dumps(model))
+        assert opened.get_metadata_routing().score.requests["sample_weight"] == "weights"
+    private = {name for name in vars(model) if name.startswith("_")} - {"_metadata_request"}
+    assert private <= set(declared_state(type(model)))
+    assert str(opened.summary()) == str(model.summary())
+
+
+def test_a_zone_from_pytz_is_stored_as_the_standard_librarys():
+    pytz = pytest.importorskip("pytz")
+    days = pd.date_range("2021-01-01", periods=90, tz=pytz.timezone("Europe/London"))
+    model, test = LinearIV().fit(Y_ALL.set_axis(days)), sup_wald(None, Y_ALL.set_axis(days))
+    assert modules_in([model, test]) <= {"numpy", "pandas"}
+    dates = pickle.loads(pickle.dumps(model)).forecast(3).index
+    assert list(dates) == list(model.forecast(3).index)
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@reads_the_files
+def test_a_converted_filter_has_the_joint_paths_of_a_new_fit():
+    """Format 1 had no paths, and its converter works out what they need."""
+    models = [model for model, _ in pickle.loads((FOLDER / "format_1.pickle").read_bytes())]
+    assert {type(model) for model in models} == {IVScoreFilter, GaMMRegressor}
+    for model in (model for model in models if getattr(model, "ewma_lambda", 1) == 1):
+        stored, new = (one._model.step_correlation for one in (model, fit_and_update(model)))
+        assert_close(stored, new, 1e-5)
+
+
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 @reads_the_files
 def test_stored_estimators_open_whole(file):
     for model, expected in pickle.loads(file.read_bytes()):
         found = results(model)
         for name, values in expected.items():
-            # Simulated intervals follow NumPy's random streams, which its releases may change.
-            is_simulated = name == "forecast" and hasattr(model, "smooth")
-            assert_close(found[name], values, 0.03 if is_simulated else 1e-9)
+            if name == "forecast" and is_simulated(model):
+                # The draws follow NumPy's random streams, which its releases may change.
+                assert_close(found[name][:, 0], values[:, 0])
+                predictive = model.forecast_distribution(5, X_ALL[85:])
+                tails = np.array([predictive.cdf(values[:, 1]), 1 - predictive.cdf(values[:, 2])])
+                assert np.abs(tails - 0.025).max() < 4 * np.sqrt(2 * 0.025 * 0.975 / 100_000)
+            else:
+                assert_close(found[name], values)
         assert "1970Q1 to 1989Q4" in str(model.summary())
         assert repr(clone(model).get_params()) == repr(model.get_params())
 
@@ -148,6 +246,7 @@ def test_a_new_fit_keeps_the_names_of_a_stored_one(file):
         assert names(model) <= names(fit_and_update(model))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
 def test_a_new_process_gets_identical_results(tmp_path):
     models = [fit_and_update(model) for model in EVERY_SETTING]
@@ -175,6 +274,7 @@ def test_a_new_argument_takes_its_default():
 
 
 if __name__ == "__main__":
+    FIELDS.write_text("\n".join(stored_fields()) + "\n", encoding="utf-8")
     for cls in unstored():
         models = [fit_and_update(model) for model in EVERY_SETTING if type(model) is cls]
         entries = [(model, results(model)) for model in models]

@@ -16,7 +16,7 @@ class Seen(NamedTuple):
     dates: pd.Index | None
     periods: Ints
     values: Floats  #: the columns of X and Z
-    y: Floats  #: with no columns if the model has no outcome
+    y: Floats  #: NaN if the model has no outcome
     roles: Any  #: a regression's `Roles`
 
     @property

@@ -19,6 +19,11 @@ class ConfidenceSet:
         The coverage probability.
     name : str
         The test and the coefficient.
+
+    References
+    ----------
+    Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. *Annals of Mathematical Statistics* 20, 46–63.
     """
 
     intervals: list[tuple[float, float]]

@@ -32,6 +32,11 @@ class TestResult:
         The null hypothesis, in words.
     name : str
         Which test this is.
+
+    References
+    ----------
+    Newey, W. K. and McFadden, D. (1994). Large sample estimation and hypothesis testing. *Handbook
+    of Econometrics* 4, 2111–2245.
     """
 
     __test__ = False  # or pytest would collect it wherever users import it

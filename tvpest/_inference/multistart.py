@@ -5,9 +5,6 @@ from typing import Any, Protocol, TypeVar
 
 from tvpest._parallel import run_in_threads
 
-#: Log likelihoods this close belong to one optimum.
-SAME = 1e-3
-
 
 class HasLikelihood(Protocol):
     @property
@@ -23,10 +20,12 @@ def multistart(
     optimize: Callable[[_Start], _Rough],
     starts: Iterable[_Start],
     n_jobs: int | None,
+    accuracy: float,
     refine: Callable[[_Rough, list[_Optimum]], _Optimum | None] | None = None,
 ) -> list[_Optimum]:
     """The distinct optima, highest first. Of the runs that reach one, the earliest is kept.
 
+    Log likelihoods within the optimiser's `accuracy` of each other belong to one optimum.
     The starts are optimised side by side. If that is only rough, `refine` is then given each run
     in turn, from the highest down, with the optima so far. It finishes the run, or drops it.
     """
@@ -37,7 +36,7 @@ def multistart(
     for run in runs:
         found = run if refine is None else refine(run, optima)
         if found is not None and all(
-            abs(found.log_likelihood - other.log_likelihood) > SAME for other in optima
+            abs(found.log_likelihood - other.log_likelihood) > accuracy for other in optima
         ):
             optima.append(found)
     return sorted(optima, key=lambda optimum: -optimum.log_likelihood)

@@ -29,6 +29,10 @@ class Summary:
         How to read the estimates.
     warnings : list of str
         The warnings that the fit raised.
+
+    References
+    ----------
+    Schwarz, G. (1978). Estimating the dimension of a model. *Annals of Statistics* 6, 461–464.
     """
 
     def __init__(

@@ -99,6 +99,14 @@ class StructuralBreaks(FilterRegressor):
     covariance (Bai, Lumsdaine and Stock 1998; Qu and Perron 2007). Names then take the form
     ``"gdp: x[0]"``, and results gain a column or an axis for the outcome.
 
+    References
+    ----------
+    Bai, J. and Perron, P. (1998). Estimating and testing linear models with multiple structural
+    changes. *Econometrica* 66, 47–78.
+
+    Bai, J. and Perron, P. (2003). Computation and analysis of multiple structural change models.
+    *Journal of Applied Econometrics* 18, 1–22.
+
     Examples
     --------
     >>> from tvpest import StructuralBreaks

@@ -28,6 +28,13 @@ class CKLS(Moments):
     dt : float, default=1.0
         The length of a period. With monthly rates, 1/12 gives parameters per year.
 
+    References
+    ----------
+    Chan, K. C., Karolyi, G. A., Longstaff, F. A. and Sanders, A. B. (1992). An empirical comparison
+    of alternative models of the short-term interest rate. *Journal of Finance* 47, 1209–1227.
+
+    Zivot, E. (2013). Nonlinear GMM. Lecture notes.
+
     Examples
     --------
     >>> from tvpest import GMM

@@ -34,6 +34,11 @@ class EulerEquation(Moments):
     lags : int, default=0
         How many lags of every column serve as instruments, beside a constant. At most 24.
 
+    References
+    ----------
+    Hansen, L. P. and Singleton, K. J. (1982). Generalized instrumental variables estimation of
+    nonlinear rational expectations models. *Econometrica* 50, 1269–1286.
+
     Examples
     --------
     >>> from tvpest import GMM

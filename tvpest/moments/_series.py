@@ -24,6 +24,10 @@ class StudentT(Moments):
     The parameter ``df`` lies above 4, and at most at 500. Standard errors need the eighth
     moment, and so more than 8 degrees of freedom.
 
+    References
+    ----------
+    Zivot, E. (2013). Nonlinear GMM. Lecture notes.
+
     Examples
     --------
     >>> from tvpest import GMM
@@ -67,6 +71,10 @@ class MA1(Moments):
     The parameters are ``mean``, ``ma`` (from −1 to 1) and ``variance``, that of ε. `GaMM` moves
     ``ma`` by default. Zivot's products are of y itself. Those of u give the same estimator in
     large samples, and do not depend on the series' level.
+
+    References
+    ----------
+    Zivot, E. (2013). Nonlinear GMM. Lecture notes.
 
     Examples
     --------
@@ -120,6 +128,11 @@ class Variance(Moments):
         Whether `GaMM` uses the instruments that a normal likelihood implies, which discount the
         periods of high variance. Its default method is then quasi-maximum likelihood. Without
         them the dynamics are two to four times less precise.
+
+    References
+    ----------
+    Creal, D., Koopman, S. J., Lucas, A. and Zamojski, M. (2018). Generalized autoregressive method
+    of moments. Tinbergen Institute Discussion Paper 2015-138/III.
 
     Examples
     --------

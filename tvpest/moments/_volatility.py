@@ -43,6 +43,10 @@ class StochasticVolatility(Moments):
         of ``|y[t] y[t-j]|`` (``abs_lag1`` to ``abs_lag10``), and of its square (``square_lag1`` to
         ``square_lag10``). High powers are erratic, so a subset often does better.
 
+    References
+    ----------
+    Zivot, E. (2013). Nonlinear GMM. Lecture notes.
+
     Examples
     --------
     >>> from tvpest import GMM

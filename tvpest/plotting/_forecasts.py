@@ -107,7 +107,7 @@ def _draw(
                 f"one of {quote(names)}."
             )
         predictive, mean = predictive[series], mean[series]
-        observed = (seen.y if seen.y.size else seen.values)[:, names.index(series)]
+        observed = (seen.y if seen.roles else seen.values)[:, names.index(series)]
     elif series is not None:
         raise ValueError(f"The model forecasts one series, so series must be None; got {series!r}.")
     intervals = {level: predictive.interval(level).to_numpy() for level in levels}

@@ -25,6 +25,11 @@ class StabilityResult(TestResult):
         The fraction of the sample at each end in which no break was tried.
     hac_lags : int
         The Bartlett lags, which are 0 unless ``cov="hac"``.
+
+    References
+    ----------
+    Andrews, D. W. K. (1993). Tests for parameter instability and structural change with unknown
+    change point. *Econometrica* 61, 821–856.
     """
 
     sequence: pd.Series = field(compare=False)

@@ -70,9 +70,8 @@ class MeasuredFuture(Future):
     average: Floats
 
     def closed_form(self, average: bool) -> Mixture:
-        return Mixture.single(
-            self.mean, self.average if average else self.point
-        )  # the mean is flat
+        """The mean is flat, and so is its own average."""
+        return Mixture.single(self.mean, self.average if average else self.point)
 
     def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
         return self.paths(n_paths, rng, average=False)
@@ -123,6 +122,11 @@ class AtkesonOhanian(FilterRegressor):
         One step ahead, and so NaN through the first `window` observations.
     n_obs_, n_iter_ : int
     converged_ : bool
+
+    References
+    ----------
+    Atkeson, A. and Ohanian, L. E. (2001). Are Phillips curves useful for forecasting inflation?
+    *Federal Reserve Bank of Minneapolis Quarterly Review* 25, 2–11.
 
     Examples
     --------

@@ -49,7 +49,7 @@ class Predictive:
     >>> from tvpest.datasets import load_nile
     >>> flow = TVPRegression().fit(load_nile()).forecast_distribution(5, target="average")
     >>> flow.quantile([0.05, 0.5, 0.95]).iloc[-1].round().tolist()
-    [624.0, 798.0, 973.0]
+    [632.0, 798.0, 965.0]
     >>> flow.sample(1000, random_state=0).shape
     (1000, 5)
     """

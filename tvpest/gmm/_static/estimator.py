@@ -117,6 +117,13 @@ class GMM(MomentEstimator):
     `score` is −ḡ'Wḡ, where ḡ is the mean of the conditions over the rows scored, and W is their
     inverse second moment at the default first step.
 
+    References
+    ----------
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+    *Econometrica* 50, 1029–1054.
+
+    Zivot, E. (2013). Nonlinear GMM. Lecture notes.
+
     Examples
     --------
     >>> import numpy as np

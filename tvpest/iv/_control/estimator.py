@@ -112,6 +112,11 @@ class ControlFunctionIV(FilterRegressor):
     the whole multiplier of e. The fit uses the path of `smooth`. Every other method uses an
     exponential average of the rows so far, as old on average as one side of the kernel.
 
+    References
+    ----------
+    Hwu, S.-T. (2018). *Essays on Nonparametric and Dynamic Time-Series Econometrics*. Dissertation,
+    University of Washington.
+
     Examples
     --------
     >>> from tvpest import ControlFunctionIV

@@ -89,6 +89,14 @@ class LinearIV(FilterRegressor):
     n_obs_, n_iter_, hac_lags_ : int
     converged_ : bool
 
+    References
+    ----------
+    Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. *Annals of Mathematical Statistics* 20, 46–63.
+
+    Moreira, M. J. (2003). A conditional likelihood ratio test for structural models. *Econometrica*
+    71, 1027–1048.
+
     Examples
     --------
     >>> from tvpest import LinearIV

@@ -87,6 +87,11 @@ class IVScoreFilter(FilterRegressor):
     n_obs_, n_iter_, hac_lags_ : int
     converged_ : bool
 
+    References
+    ----------
+    Blasques, F. and Stegehuis, N. (2024). A score-driven filter for causal regression models with
+    time-varying parameters and endogenous regressors. Working paper.
+
     Examples
     --------
     >>> from tvpest import IVScoreFilter

@@ -80,6 +80,14 @@ class ChangePointRegression(FilterRegressor):
     n_obs_, n_iter_ : int
     converged_ : bool
 
+    References
+    ----------
+    Pesaran, M. H., Pettenuzzo, D. and Timmermann, A. (2006). Forecasting time series subject to
+    multiple structural breaks. *Review of Economic Studies* 73, 1057–1084.
+
+    Stock, J. H. and Watson, M. W. (2008). Specification and estimation of models with stochastic
+    time variation. NBER Summer Institute, lecture 6.
+
     Examples
     --------
     >>> from tvpest import ChangePointRegression

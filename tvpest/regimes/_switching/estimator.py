@@ -136,6 +136,14 @@ class MarkovSwitchingRegression(FilterRegressor):
     n_obs_, n_iter_ : int
     converged_ : bool
 
+    References
+    ----------
+    Hamilton, J. D. (1989). A new approach to the economic analysis of nonstationary time series and
+    the business cycle. *Econometrica* 57, 357–384.
+
+    Hwu, S.-T. (2018). *Essays on Nonparametric and Dynamic Time-Series Econometrics*. Dissertation,
+    University of Washington.
+
     Examples
     --------
     >>> from tvpest import MarkovSwitchingRegression
@@ -211,9 +219,8 @@ class MarkovSwitchingRegression(FilterRegressor):
         """
         self._check_steps(steps)
         path = self._filter(self._blank(steps), self._state).path
-        return self._frame(path, self._sample.following(steps)).iloc[
-            :, : self._model.spec.n_regimes
-        ]
+        frame = self._frame(path, self._sample.following(steps))
+        return frame.iloc[:, : self._model.spec.n_regimes]
 
     def spells(self, *, pointwise: bool = False) -> pd.DataFrame:
         """The runs of each regime along the most likely path through the rows seen.
@@ -236,13 +243,12 @@ class MarkovSwitchingRegression(FilterRegressor):
         check_flag("pointwise", pointwise)
         rows, placement = self._sample.rows()
         periods, design = np.sort(placement.steps), self._arrange(rows, placement.steps)
-        smoothed = self._model.smooth(design, self._model.initial_state())[
-            periods, : self._model.spec.n_regimes
-        ]
+        model, start = self._model, self._model.initial_state()
+        smoothed = model.smooth(design, start)[periods, : model.spec.n_regimes]
         if pointwise:
             regimes = smoothed.argmax(axis=1)
         else:
-            regimes = self._model.best_regimes(design, self._model.initial_state())[periods]
+            regimes = model.best_regimes(design, start)[periods]
         probabilities = smoothed[np.arange(len(periods)), regimes]
         first = np.flatnonzero(np.diff(regimes, prepend=-1))
         spells = list_spells(rows, placement.steps, first)

@@ -87,6 +87,14 @@ class DynamicFactor(TransformerMixin, SequentialEstimator):
     n_iter_ : int
     converged_ : bool
 
+    References
+    ----------
+    Stock, J. H. and Watson, M. W. (2008). Specification and estimation of models with stochastic
+    time variation. NBER Summer Institute, lecture 6.
+
+    Watson, M. W. and Engle, R. F. (1983). Alternative algorithms for the estimation of dynamic
+    factor, MIMIC and varying coefficient regression models. *Journal of Econometrics* 23, 385–400.
+
     Examples
     --------
     >>> from tvpest import DynamicFactor

@@ -85,6 +85,14 @@ class TVPRegression(FilterRegressor):
     moment of the moving regressors after the errors' autoregression has filtered them, and σ² the
     noise variance. For a level, a step's standard deviation is λ/T times the errors' long-run one.
 
+    References
+    ----------
+    Stock, J. H. and Watson, M. W. (1998). Median unbiased estimation of coefficient variance in a
+    time-varying parameter model. *Journal of the American Statistical Association* 93, 349–358.
+
+    Stock, J. H. and Watson, M. W. (2008). Specification and estimation of models with stochastic
+    time variation. NBER Summer Institute, lecture 6.
+
     Examples
     --------
     >>> from tvpest import TVPRegression

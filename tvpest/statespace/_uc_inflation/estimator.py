@@ -119,6 +119,14 @@ class UCInflation(FilterRegressor):
     n_obs_, n_iter_ : int
     converged_ : bool
 
+    References
+    ----------
+    Hwu, S.-T. (2018). *Essays on Nonparametric and Dynamic Time-Series Econometrics*. Dissertation,
+    University of Washington.
+
+    Kim, C.-J. (1994). Dynamic linear models with Markov-switching. *Journal of Econometrics* 60,
+    1–22.
+
     Examples
     --------
     >>> from tvpest import UCInflation

@@ -80,6 +80,11 @@ class UCSV(FilterRegressor):
     n_obs_, n_iter_ : int
     converged_ : bool
 
+    References
+    ----------
+    Stock, J. H. and Watson, M. W. (2007). Why has U.S. inflation become harder to forecast?
+    *Journal of Money, Credit and Banking* 39, 3–33.
+
     Examples
     --------
     >>> from tvpest import UCSV

@@ -128,6 +128,11 @@ class GaMM(MomentEstimator):
     the number of conditions. ``time_varying=[]`` gives the score to beat. If the filter
     diverges, it warns and gives −1e100.
 
+    References
+    ----------
+    Creal, D., Koopman, S. J., Lucas, A. and Zamojski, M. (2018). Generalized autoregressive method
+    of moments. Tinbergen Institute Discussion Paper 2015-138/III.
+
     Examples
     --------
     >>> from tvpest import GaMM

@@ -103,6 +103,11 @@ class GaMMRegressor(FilterRegressor):
     The model has no error distribution. `log_density` and the intervals of `forecast` use a
     normal one with the variance of the training errors, less the first few.
 
+    References
+    ----------
+    Creal, D., Koopman, S. J., Lucas, A. and Zamojski, M. (2018). Generalized autoregressive method
+    of moments. Tinbergen Institute Discussion Paper 2015-138/III.
+
     Examples
     --------
     >>> from tvpest import GaMMRegressor

@@ -47,7 +47,7 @@ class Gibbs:
     ) -> None:
         self.model, self.spec, self.pilot = model, spec, pilot
         self.order, self.starts = order, Starts(pilot.pooled, spec)
-        #: Sweeps that fit the parameters to a guess at the states; as many again let those move.
+        #: Sweeps that fit the parameters to the starting states; as many again let those move.
         self.trial_length = min(2 + n_burn // 40, 25)
         n_regimes, n_volatilities, n_eras = spec.sizes
         self.shapes = [
@@ -66,7 +66,7 @@ class Gibbs:
     def start(self, rng: np.random.Generator) -> Chain:
         """A chain from the likeliest of a few short trials.
 
-        A wrong guess at the states can trap a chain far below the posterior's main mode. Each
+        A poor starting path of states can trap a chain far below the posterior's main mode. Each
         chain has trials of its own, so modes of similar log likelihood still show up in R-hat.
         """
         position = max(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._checks import check_size
-from tvpest._inference.multistart import SAME, multistart
+from tvpest._inference.multistart import multistart
 from tvpest._inference.optimize import minimize
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.regimes._switching.fit.likelihood import EMSteps, SwitchingLikelihood
@@ -16,6 +16,8 @@ from tvpest.regimes._switching.model.specification import Specification
 
 #: EM nears an optimum quickly, and reaches it slowly.
 _FIRST_STEPS, _MORE_STEPS, _EM_GAIN = 4, 8, 0.02
+#: Of a log likelihood at an optimum.
+_ACCURACY = 1e-4
 
 
 class SwitchingSearch(NamedTuple):
@@ -60,7 +62,9 @@ def find_optima(
             return None
         return _polish(likelihood, more.point, first.n_steps + more.n_steps, max_iter)
 
-    optima = multistart(explore, islice(zip(cycle(blanks), starts), n_init), n_jobs, refine)
+    optima = multistart(
+        explore, islice(zip(cycle(blanks), starts), n_init), n_jobs, _ACCURACY, refine
+    )
     return sorted(optima, key=lambda optimum: not optimum.is_sound)
 
 
@@ -102,7 +106,7 @@ def _is_promising(
     """Whether a run may lead to a new optimum that matters."""
     point, log_likelihood, _ = run
     reach = leeway * (10 + 0.005 * likelihood.n_obs + likelihood.size)
-    higher = [optimum for optimum in optima if optimum.log_likelihood > log_likelihood - SAME]
+    higher = [optimum for optimum in optima if optimum.log_likelihood > log_likelihood - _ACCURACY]
     if any(
         optimum.is_sound and optimum.log_likelihood > log_likelihood + reach for optimum in higher
     ):
@@ -114,6 +118,6 @@ def _is_promising(
     # Within one basin, the likelihood bulges between a point and the optimum.
     return not any(
         likelihood.expect((point + optimum.point) / 2, with_moments=False).log_likelihood
-        >= 0.4 * log_likelihood + 0.6 * optimum.log_likelihood - SAME
+        >= 0.4 * log_likelihood + 0.6 * optimum.log_likelihood - _ACCURACY
         for optimum in higher
     )

@@ -1,4 +1,4 @@
-"""Guesses at each period's regime and volatility state, from which a search or a chain starts."""
+"""Paths of regimes and volatility states, from which a search or a chain starts."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ _EVEN, _FEW, _RARE = 1.0, 2.3, 5.0
 
 
 class Starts:
-    """A guess sorts the periods by a local average of some sign of the regime."""
+    """A start sorts the periods by a local average of some sign of the regime."""
 
     def __init__(self, pooled: Pooled, spec: Specification) -> None:
         self.spec, self.complete, self.residuals = spec, pooled.complete, pooled.residuals

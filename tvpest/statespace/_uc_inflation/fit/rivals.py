@@ -119,7 +119,7 @@ def describe_rivals(
             notes.append(
                 f"{name(furthest)} has another filtered trend. It differs by "
                 f"{scale * distance:.2g} in root mean square, beside a standard deviation of "
-                f"{scale * own:.2g}. The bands and standard errors leave that doubt out."
+                f"{scale * own:.2g}. The bands and standard errors leave that uncertainty out."
             )
     return notes
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.rates import changes_of, typical_change
-from tvpest._inference.multistart import SAME, multistart
+from tvpest._inference.multistart import multistart
 from tvpest._typing import Floats
 from tvpest.statespace._uc_inflation.fit.likelihood import KimLikelihood, UCOptimum
 from tvpest.statespace._uc_inflation.kernels.system import H1, PHI0, PHI1, Q1, RHO
@@ -24,6 +24,8 @@ from tvpest.statespace._uc_inflation.model.parameters import (
 )
 
 _N_INIT = {1: 4, 2: 6, 3: 15, 4: 24}
+#: Of a log likelihood at an optimum. Searches that end on a boundary are this far apart.
+_ACCURACY = 1e-3
 #: Multiples of these, modulo 1, fill a cube evenly.
 _STRIDES = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
 
@@ -58,7 +60,7 @@ def find_optima(
             least = nested[0].log_likelihood
     optimize = partial(likelihood.optimize, max_iter=search.max_iter)
     starts = islice(chain(given, _starts(likelihood, model, nested)), n_init)
-    optima: list[UCOptimum] = multistart(optimize, starts, search.n_jobs)
+    optima: list[UCOptimum] = multistart(optimize, starts, search.n_jobs, _ACCURACY)
     chosen = choose(optima, least, int(likelihood.free.sum()), search)
     return [chosen, *(optimum for optimum in optima if optimum is not chosen)]
 
@@ -66,7 +68,9 @@ def find_optima(
 def choose(optima: list[UCOptimum], least: float, n_free: int, search: UCSearch) -> UCOptimum:
     """From optima that are highest first. `least` is the smaller model's log likelihood."""
     sound = [
-        optimum for optimum in optima if optimum.is_sound and optimum.log_likelihood > least - SAME
+        optimum
+        for optimum in optima
+        if optimum.is_sound and optimum.log_likelihood > least - _ACCURACY
     ]
     best = (sound or optima)[0]
     if not search.prefers_interior:
