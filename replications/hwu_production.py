@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.metrics import roc_auc_score
 
 from replications.data import read_dated
-from replications.hwu_regimes import draw_chances
+from replications.hwu_regimes import draw_probabilities
 from replications.montecarlo import Run, means
 from replications.results import Chart, Results, Table, panels
 from tvpest import MarkovSwitchingRegression
@@ -73,7 +73,7 @@ def production(run: Run) -> Results:
     for stem, number, group in [("recessions", 3, fits), ("diffuse_recessions", 6, loose)]:
         figure, axes = panels(3, 1, 1.6, sharex=True)
         for ax, (name, runs) in zip(axes, group.items(), strict=True):
-            draw_chances(ax, _mean_path(runs)["regime_0"], recessions, f"{name} errors")
+            draw_probabilities(ax, _mean_path(runs)["regime_0"], recessions, f"{name} errors")
         figure.suptitle(f"Figure 1.{number}: the probability of a recession; the NBER's are shaded")
         yield Chart(stem, figure)
     path = _mean_path(fits["Mixture"])

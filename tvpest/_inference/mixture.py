@@ -158,4 +158,5 @@ def pick_evenly(weights: Floats, count: int) -> Ints:
 
 
 def pick_at_random(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    return rng.choice(len(weights), count, p=weights / weights.sum())
+    counts = rng.multinomial(count, weights / weights.sum())  # far quicker than `choice`
+    return rng.permutation(np.repeat(np.arange(len(weights)), counts))

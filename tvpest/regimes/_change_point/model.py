@@ -78,20 +78,23 @@ class ChangePointModel(RegressionModel[Floats]):
         fresh, probability = len(draw) + draw[own], self.probabilities[draw[own]]
         n_coef = len(self.coef)
         values, axes = np.linalg.eigh(segments[:, COEF + n_coef :].reshape(-1, n_coef, n_coef))
-        roots = axes * np.sqrt(np.maximum(values, 0))[:, None]
+        roots = (axes * np.sqrt(np.maximum(values, 0))[:, None]).transpose(1, 2, 0).copy()
+        rates, shapes, means = (
+            segments.T[at].copy() for at in (RATE, SHAPE, slice(COEF, COEF + n_coef))
+        )
 
         def draw_regimes(which: np.ndarray) -> tuple[Floats, Floats]:
-            sigma = np.sqrt(segments[which, RATE] / rng.standard_gamma(segments[which, SHAPE]))
-            coef = segments[which, COEF : COEF + n_coef]
-            for j in range(n_coef):  # a column at a time, so that no array is paths × columns²
-                coef += roots[which, :, j] * (sigma * rng.standard_normal(len(which)))[:, None]
-            return coef, sigma
+            """Coefficients × paths. No array is paths × coefficients²."""
+            sigma = np.sqrt(rates[which] / rng.standard_gamma(shapes[which]))
+            shocks = sigma * rng.standard_normal((n_coef, len(which)))
+            coef = [np.einsum("jp,jp->p", row.take(which, axis=1), shocks) for row in roots]
+            return means.take(which, axis=1) + coef, sigma
 
         coef, sigma = draw_regimes(own)
         for pooled, x in zip(design.X @ self.coef, design.X @ self.standardise, strict=True):
             breaking = np.flatnonzero(rng.random(n_paths) < probability)
-            coef[breaking], sigma[breaking] = draw_regimes(fresh[breaking])
-            centre, scale = pooled + self.scale * (coef @ x), self.scale * sigma
+            coef[:, breaking], sigma[breaking] = draw_regimes(fresh[breaking])
+            centre, scale = pooled + self.scale * (x @ coef), self.scale * sigma
             yield Step(centre + scale * rng.standard_normal(n_paths), centre, scale)
 
     def _populations(self) -> Iterator[Population]:
