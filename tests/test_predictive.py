@@ -190,6 +190,11 @@ def test_outcomes_are_matched_by_date():
     for outcomes in (Y_ALL, Y_NEW[::-1], Y_NEW.to_timestamp(), Y_NEW.tolist()):
         assert_close(predictive.cdf(outcomes), expected)
     assert predictive.crps([1, np.nan, 1, 1]).isna().tolist() == [False, True, False, False]
+    undated = LinearIV().fit(X.reset_index(drop=True), y.to_numpy()).forecast_distribution(4, X_NEW)
+    assert_close(undated.cdf(Y_ALL[::-1]), expected)
+    assert_close(predictive.cdf([-np.inf, np.inf, np.inf, -np.inf]), [0, 1, 1, 0])
+    with pytest.raises(ValueError, match=r"y\['2000Q1':\].expanding"):
+        distribution(LinearIV(), "average").crps(Y_ALL)
     with pytest.raises(ValueError, match="y has no row for 2000Q1"):
         predictive.cdf(Y_NEW[1:])
     with pytest.raises(ValueError, match="y has 2 rows, and the forecast 4 steps"):

@@ -138,11 +138,11 @@ def list_fields(kind, path):
 
 
 def stored_fields():
-    """Those of a base class are listed once."""
-    lines = []
+    """A base class's are listed once. The pickle of a subclass can name its base's module."""
+    lines = [f"{cls.__module__}.{cls.__name__}" for cls in PUBLIC]
     for cls in PUBLIC:
         for name, kind in declared_state(cls).items():
-            is_shared = name not in ("_model", "_state", "_fit")
+            is_shared = name not in ("_model", "_state", "_estimation")
             lines += list_fields(kind, name if is_shared else f"{cls.__name__}.{name}")
     return sorted(set(lines))
 
@@ -192,6 +192,16 @@ def test_a_pickle_has_only_declared_state_and_needs_no_other_library(model):
     private = {name for name in vars(model) if name.startswith("_")} - {"_metadata_request"}
     assert private <= set(declared_state(type(model)))
     assert str(opened.summary()) == str(model.summary())
+
+
+def test_a_users_own_attributes_are_kept_as_they_are():
+    model, cycle = LinearIV(), {}
+    model.log = pd.DataFrame({"name": ["a"], "count": pd.array([1], "Int64"), "value": [1.0]})
+    model.cycle = cycle["itself"] = cycle
+    opened = pickle.loads(pickle.dumps(model))
+    assert list(map(str, opened.log.dtypes)) == list(map(str, model.log.dtypes))
+    assert opened.cycle["itself"] is opened.cycle
+    assert modules_in(model) <= {"numpy", "pandas"}
 
 
 def test_a_zone_from_pytz_is_stored_as_the_standard_librarys():

@@ -1,6 +1,7 @@
 """Pickles that name only public classes, NumPy, pandas and the standard library."""
 
 import datetime
+import operator
 import zoneinfo
 from typing import Any, TypeVar
 
@@ -49,20 +50,25 @@ class _Call:
         return self._call
 
 
-def portable(value: Any) -> Any:
-    """The same, without the optional libraries behind pandas: Arrow's arrays and pytz's zones."""
-    if type(value) in _ATOMS:
+def portable(value: Any, depth: int = 8) -> Any:
+    """The same, without the optional libraries behind pandas: Arrow's arrays and pytz's zones.
+
+    It looks only `depth` containers deep, since a user's own attribute may contain itself.
+    """
+    if type(value) in _ATOMS or not depth:
         return value
-    if type(value) is dict:
-        return {key: portable(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(portable, value))
+    if type(value) in (dict, list, tuple):
+        items = list(value.values() if type(value) is dict else value)
+        plain = [portable(item, depth - 1) for item in items]
+        if all(map(operator.is_, plain, items)):
+            return value
+        return dict(zip(value, plain, strict=True)) if type(value) is dict else type(value)(plain)
     if isinstance(value, pd.Index):
         return _portable_index(value)
     if isinstance(value, pd.Series | pd.DataFrame):
         return _portable_table(value)
-    if isinstance(value, pd.api.extensions.ExtensionArray):
-        return _portable_index(pd.Index(value)).to_numpy()
+    if isinstance(value, pd.arrays.ArrowExtensionArray):
+        return value.astype(_without_arrow(value.dtype))
     if isinstance(value, datetime.datetime) and (zone := _standard_zone(value.tzinfo)):
         return value.astimezone(zone)
     return value
@@ -92,8 +98,20 @@ def _portable_table(table: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame
     for axis, labels in enumerate(table.axes):
         if (plain := _portable_index(labels)) is not labels:
             table = table.set_axis(plain, axis=axis)
-    dtypes = [table.dtype] if isinstance(table, pd.Series) else table.dtypes
-    return table if all(isinstance(dtype, np.dtype) for dtype in dtypes) else table.astype(object)
+    if isinstance(table, pd.Series):
+        is_arrow = isinstance(table.array, pd.arrays.ArrowExtensionArray)
+        return table.astype(_without_arrow(table.dtype)) if is_arrow else table
+    for place, dtype in enumerate(table.dtypes):
+        if getattr(dtype, "storage", "").startswith("pyarrow"):
+            table = table.copy()
+            table.isetitem(place, table.iloc[:, place].astype(_without_arrow(dtype)))
+    return table
+
+
+def _without_arrow(dtype: Any) -> Any:
+    if not isinstance(dtype, pd.StringDtype):
+        return object
+    return pd.StringDtype("python", *[np.nan] * (dtype.name == "str"))
 
 
 def _standard_zone(zone: Any) -> datetime.tzinfo | None:

@@ -84,7 +84,7 @@ def test_path_follows_from_the_reported_parameters(form):
 def test_gradients_equal_finite_differences(form):
     model = GaMMRegressor(**TWO_ENDOGENOUS, **form).fit(*sample())
     design = model._model.units.divide(model._fitted_design()).zero_filled()
-    equation, layout = model._model, model._fit.layout
+    equation, layout = model._model, model._estimation.layout
     moments = LinearSample(design, equation.first_stage, equation.moving, equation.steering)
     dynamics = layout.start(0.03, 0.8) + np.linspace(0.001, 0.01, layout.size)
     start = np.append(equation.mean, dynamics)

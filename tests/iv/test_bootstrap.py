@@ -42,7 +42,7 @@ def test_tracking_variance_is_the_kalman_filters():
     for _ in range(200):
         riccati = 0.81 * riccati / (1 + riccati) + 0.09
     variance = (
-        _bootstrap.tracking_variance(model._likelihood(), model._fit.point)
+        _bootstrap.tracking_variance(model._likelihood(), model._estimation.point)
         * model._model.units.y**2
     )
     np.testing.assert_allclose(variance, riccati, rtol=0.06)

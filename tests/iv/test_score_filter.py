@@ -84,7 +84,7 @@ def test_scipy_finds_no_better_optimum(variant):
     rival = optimize.minimize(
         likelihood.value, start, method="Nelder-Mead", bounds=optimize.Bounds(*likelihood.box)
     )
-    assert likelihood.value(model._fit.point) <= rival.fun + 1e-6
+    assert likelihood.value(model._estimation.point) <= rival.fun + 1e-6
 
 
 @pytest.mark.slow
@@ -151,10 +151,10 @@ def test_an_optimum_that_overshoots_in_one_stretch_is_passed_over():
         x, (gain, persistence) = X["infl"][5:n], model.params_.filter(regex="gain|persistence")
         assert (persistence - gain * x**2 / np.mean(x**2)).abs().rolling(8).apply(np.prod).max() < 1
     likelihood = model._likelihood()
-    start = model._fit.point.copy()
+    start = model._estimation.point.copy()
     start[likelihood.dynamics] = [0.4, 0.85]
     rival = minimize(likelihood, start, likelihood.box, 200)
-    assert rival.value < likelihood.value(model._fit.point)
+    assert rival.value < likelihood.value(model._estimation.point)
     assert likelihood.is_fragile(rival.point)
 
 

@@ -1,7 +1,7 @@
 """What every estimator has: estimates, a report, its columns, and a stable pickle."""
 
 import inspect
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, Self
@@ -40,7 +40,7 @@ def _arguments(cls: type) -> list[str]:
     return list(inspect.signature(cls).parameters)
 
 
-class Estimator(BaseEstimator, metaclass=ABCMeta):
+class Estimator(BaseEstimator):
     """Fitted methods read fitted state only, so ``set_params`` has no effect until a refit."""
 
     params_: pd.Series

@@ -58,7 +58,7 @@ def _score_filter(state: Stored) -> Stored:
     fit = _take(state, "spec", "point")
     model = _score_driven(state, _complete_rows(state)[0][:, fit["spec"]["moving"]])
     model |= {"implicit": fit["spec"]["implicit"], "first_deviation": state.pop("_start_deviation")}
-    return {"_model": model, "_fit": fit}
+    return {"_model": model, "_estimation": fit}
 
 
 def _gamm_regressor(state: Stored) -> Stored:
@@ -71,27 +71,27 @@ def _gamm_regressor(state: Stored) -> Stored:
         Z = Z[int(min(np.floor(-4 / state["lyapunov_exponent_"]) + 1, len(Z) // 5)) :]
     directions = Z @ steering["whiten_Z"] @ steering["cross"] @ steering["whiten_X"].T
     model = _score_driven(state, directions) | {"steering": steering}
-    return {"_model": model, "_fit": _take(state, "layout", "preliminary")}
+    return {"_model": model, "_estimation": _take(state, "layout", "preliminary")}
 
 
 def _linear_iv(state: Stored) -> Stored:
     model = {"equation": state.pop("_equation") | _take(state, "units")}
     fit = _take(state, "method", "cov", "form", "obstacle")
-    return {"_model": model, "_fit": fit, "_state": None}
+    return {"_model": model, "_estimation": fit, "_state": None}
 
 
 def _control_function(state: Stored) -> Stored:
     model = {"equation": state.pop("_equation") | _take(state, "units")}
     return {
         "_model": model | _take(state, "case") | state.pop("_tracker"),
-        "_fit": _take(state, "cov", "bias"),
+        "_estimation": _take(state, "cov", "bias"),
         "_state": {name: state["_state"][name] for name in ("covariance", "product")},
     }
 
 
 def _breaks(state: Stored) -> Stored:
     fit = _take(state, "criteria", "candidates", "date_steps", "facts")
-    return {"_model": state.pop("_pieces"), "_fit": fit, "_state": state["_state"]["waits"]}
+    return {"_model": state.pop("_pieces"), "_estimation": fit, "_state": state["_state"]["waits"]}
 
 
 def _switching(state: Stored) -> Stored:
@@ -99,15 +99,15 @@ def _switching(state: Stored) -> Stored:
     kinds = [kind.replace("chance", "probability") for kind in state.pop("_kinds")]
     return {
         "_model": _take(state, "spec", "means") | {"draws": draws},
-        "_fit": _take(state, "search") | {"kinds": kinds},
+        "_estimation": _take(state, "search") | {"kinds": kinds},
         "_state": _renamed(state["_state"], log_chances="log_probabilities"),
     }
 
 
 def _change_point(state: Stored) -> Stored:
-    model = _renamed(state["_fit"], chances="probabilities")
+    model = _renamed(state.pop("_fit"), chances="probabilities")
     fit = {"cuts": model.pop("cuts")}
-    return {"_model": model, "_fit": fit, "_state": state["_state"]["guesses"]}
+    return {"_model": model, "_estimation": fit, "_state": state["_state"]["guesses"]}
 
 
 def _tvp(state: Stored) -> Stored:
@@ -115,13 +115,13 @@ def _tvp(state: Stored) -> Stored:
     fit = _take(state, "inversion", "unit_drift")
     if fit["inversion"]:
         fit["inversion"] = _renamed(fit["inversion"], chances="probabilities")
-    return {"_model": model | _take(state, "units", "walks"), "_fit": fit}
+    return {"_model": model | _take(state, "units", "walks"), "_estimation": fit}
 
 
 def _uc_inflation(state: Stored) -> Stored:
-    fit = dict(state["_fit"])
+    fit = dict(state.pop("_fit"))
     model = {"scale": fit.pop("scale"), "params": fit["optima"][0].copy()}
-    return {"_model": model, "_fit": fit, "_state": state["_state"]["belief"]}
+    return {"_model": model, "_estimation": fit, "_state": state["_state"]["belief"]}
 
 
 def _ucsv(state: Stored) -> Stored:
@@ -138,7 +138,7 @@ def _ucsv(state: Stored) -> Stored:
 def _gmm(state: Stored) -> Stored:
     model = _take(state, "conditions", "whiten", "score_root")
     fit = _take(state, "weighting", "weights", "moment_cov", "max_iter")
-    return {"_model": model | {"theta": state["params_"].to_numpy(copy=True)}, "_fit": fit}
+    return {"_model": model | {"theta": state["params_"].to_numpy(copy=True)}, "_estimation": fit}
 
 
 def _gamm(state: Stored) -> Stored:
@@ -150,7 +150,7 @@ def _gamm(state: Stored) -> Stored:
     recursion = dict(state["_state"])
     return {
         "_model": model | {"dynamics": dynamics, "compiled": state["compiled_"]},
-        "_fit": _take(state, "layout", "obstacle"),
+        "_estimation": _take(state, "layout", "obstacle"),
         "_state": {"lags": recursion.pop("lags"), "recursion": recursion},
         "_sample": sample | {"blocks": blocks},
     }

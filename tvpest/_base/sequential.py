@@ -33,8 +33,8 @@ class Absorbed(NamedTuple):
 class SequentialEstimator(Estimator):
     """Base class for estimators that hold a `Model`, and run it over users' rows.
 
-    A subclass annotates `_model`, `_state` and any `_fit` with their own types, and says how rows
-    are read, arranged, scored and labelled.
+    A subclass annotates `_model`, `_state` and any `_estimation` with their own types, and says
+    how rows are read, arranged, scored and labelled.
     """
 
     _model: Model

@@ -82,7 +82,8 @@ def _own_classes(cls: type) -> list[type]:
     return [
         base
         for base in cls.__mro__
-        if base.__module__.startswith("tvpest.") or "_model" in inspect.get_annotations(base)
+        if base.__module__.startswith("tvpest.")
+        or fields_of(inspect.get_annotations(base).get("_model"))
     ]
 
 

@@ -147,7 +147,7 @@ class Sample(NamedTuple):
         if self.calendar.months:
             return self.calendar.periods(dates)
         inside = dates <= self.last_date
-        seen = _join(self.blocks).dates.sort_values()  # type: ignore[union-attr]
+        seen = self.rows()[0].names.sort_values()
         past_the_end = self.n_periods + placement.steps - np.count_nonzero(inside)
         return np.where(inside, seen.searchsorted(dates), past_the_end)
 

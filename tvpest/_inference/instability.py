@@ -8,6 +8,7 @@ from scipy import special
 from tvpest._checks import check_choice, check_size, is_integer, is_number, quote
 from tvpest._data.columns import INTERCEPT
 from tvpest._data.sample import spread
+from tvpest._inference.bootstrap import share_beyond
 from tvpest._inference.covariance import Sandwich, principal_axes, resolve_lags
 from tvpest._inference.instruments import row_products
 from tvpest._inference.limits import pvalue
@@ -43,12 +44,12 @@ class Regression(NamedTuple):
 
     def orthonormal(self) -> "Regression":
         """The same problem, in orthonormal columns and with the constant fit taken out of `Y`."""
-        moving = _new_directions(self.X[:, : self.n_moving], self.X[:, :0])
-        basis = np.hstack([moving, _new_directions(self.X[:, self.n_moving :], moving)])
-        return Regression(_new_directions(self.Y, basis), basis, moving.shape[1], self.periods)
+        moving = new_directions(self.X[:, : self.n_moving], self.X[:, :0])
+        basis = np.hstack([moving, new_directions(self.X[:, self.n_moving :], moving)])
+        return Regression(new_directions(self.Y, basis), basis, moving.shape[1], self.periods)
 
 
-def _new_directions(columns: Floats, basis: Floats) -> Floats:
+def new_directions(columns: Floats, basis: Floats) -> Floats:
     """An orthonormal basis for what `columns` add to an orthonormal `basis`."""
     if not columns.size:
         return columns
@@ -67,6 +68,7 @@ class Sequence(NamedTuple):
     df: int
     lags: int | None  #: as in `Sandwich`
     is_deficient: bool = False  #: at some dates the change is not identified
+    draws: Floats | None = None  #: sorted, of one summary under the null, if it was bootstrapped
 
     @property
     def trim(self) -> float:
@@ -76,7 +78,12 @@ class Sequence(NamedTuple):
     def test(self, kind: str) -> tuple[float, float]:
         """The statistic and its p-value."""
         statistic = float(summarise(kind, self.values))
-        return statistic, pvalue(kind, statistic, self.df, self.trim)
+        return statistic, self.pvalue(kind, statistic)
+
+    def pvalue(self, kind: str, statistic: float) -> float:
+        if self.draws is not None:
+            return share_beyond(statistic, self.draws)
+        return pvalue(kind, statistic, self.df, self.trim)
 
 
 def arrange(Y: Floats, X: Floats, moving: list[int], periods: Ints, target: str) -> Regression:
@@ -150,7 +157,7 @@ def wald_sequence(
     before = np.arange(min_rows, n - min_rows + 1)
     shares = np.cumsum(X[:, :q, None] * X[:, None], axis=0)[before - 1]
     sums = np.cumsum(X[:, :q, None] * errors[:, None], axis=0)[before - 1]
-    roots, has_rank = _inverse_roots(shares[:, :, :q] - shares @ shares.swapaxes(1, 2))
+    roots, has_rank = inverse_roots(shares[:, :, :q] - shares @ shares.swapaxes(1, 2))
     changes = roots @ sums
     if cov == "unadjusted":
         explained = np.linalg.eigvalsh(changes.swapaxes(1, 2) @ changes)
@@ -177,7 +184,7 @@ def nyblom_sequence(
     return Sequence(np.sum((sums @ root) ** 2, axis=1), before, sums.shape[1], lags)
 
 
-def _inverse_roots(matrices: Floats) -> tuple[Floats, bool]:
+def inverse_roots(matrices: Floats) -> tuple[Floats, bool]:
     """Symmetric roots of the pseudo-inverses, and whether all have full rank."""
     values, vectors = np.linalg.eigh(matrices)
     scaled = vectors / np.sqrt(np.where(values > _ZERO, values, np.inf))[..., None, :]
@@ -214,8 +221,8 @@ def _score_root(
     errors, X, q, periods = regression
     steps, lags = periods - periods[0], 0
     if cov == "hac":
-        shift = _new_directions(X[:, :q] * (np.arange(len(X)) < likeliest)[:, None], X)
+        shift = new_directions(X[:, :q] * (np.arange(len(X)) < likeliest)[:, None], X)
         scores = row_products(X[:, :q], errors - shift @ (shift.T @ errors))
         lags = int(resolve_lags(hac_lags, spread(scores, steps, 0.0)))
     variance = Sandwich(steps, lags).long_run(row_products(X[:, :q], errors))
-    return np.sqrt(len(X)) * _inverse_roots(len(X) * variance)[0], lags
+    return np.sqrt(len(X)) * inverse_roots(len(X) * variance)[0], lags

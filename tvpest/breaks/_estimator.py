@@ -120,7 +120,7 @@ class StructuralBreaks(FilterRegressor):
 
     sequential_tests_: list[TestResult]
     _model: PiecewiseModel
-    _fit: BreaksFit
+    _estimation: BreaksFit
     _needs_coefficients = False
     _takes_several_outcomes = True
 
@@ -167,7 +167,7 @@ class StructuralBreaks(FilterRegressor):
         dates = complete.searchsorted(self._model.starts)
         ends = [
             interval(date, steps, level, len(complete))
-            for date, steps in zip(dates, self._fit.date_steps, strict=True)
+            for date, steps in zip(dates, self._estimation.date_steps, strict=True)
         ]
         last = complete[np.array(ends, dtype=np.int64).reshape(-1, 2).T - 1]
         lower, upper = self._rows_before(last + 1)
@@ -192,8 +192,10 @@ class StructuralBreaks(FilterRegressor):
     def criteria_(self) -> pd.DataFrame:
         """The fit and the best breaks, for each number of them that was tried."""
         check_is_fitted(self)
-        breaks = [tuple(self._rows_before(starts).tolist()) for starts in self._fit.candidates]
-        return self._fit.criteria.assign(breaks=breaks)
+        breaks = [
+            tuple(self._rows_before(starts).tolist()) for starts in self._estimation.candidates
+        ]
+        return self._estimation.criteria.assign(breaks=breaks)
 
     @property
     def breaks_(self) -> Ints:
@@ -265,7 +267,7 @@ class StructuralBreaks(FilterRegressor):
             "Standard errors": self.cov + f" (Bartlett, lag {found.lags})" * (self.cov == "hac"),
         }
         date_steps = measure_steps(dated, breaks, self.cov, self.hac_lags)
-        self._fit = BreaksFit(choice.criteria, choice.candidates, date_steps, facts)
+        self._estimation = BreaksFit(choice.criteria, choice.candidates, date_steps, facts)
         return model
 
     def _set_regimes(self, model: PiecewiseModel) -> None:
@@ -300,9 +302,9 @@ class StructuralBreaks(FilterRegressor):
             f"{show(date)} (95%: {show(row.lower_date)} to {show(row.upper_date)})"
             for date, row in self.break_intervals().iterrows()
         ]
-        facts = {"Breaks after": "; ".join(dates) or "none", **self._fit.facts}
+        facts = {"Breaks after": "; ".join(dates) or "none", **self._estimation.facts}
         notes = ["The dates were chosen with the whole sample. Forecasts assume no new break."]
-        if self._fit.facts["Number"] == "by BIC":
+        if self._estimation.facts["Number"] == "by BIC":
             notes.append(
                 "The BIC that chose the number is in criteria_, and has one variance. The BIC "
                 "here has one for each regime."

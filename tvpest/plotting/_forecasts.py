@@ -128,8 +128,11 @@ def _draw(
             "label": f"{100 * level:g}% interval",
         }
         lower, upper = intervals[level][order].T
-        if steps == 1:  # an area would have no width
-            ax.vlines(future, lower, upper, linewidth=6, **style)
-        else:
+        is_known = np.pad(~np.isnan(lower), 1)
+        is_alone = is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]  # an area would have no width
+        if is_alone.sum() < is_known.sum():
             ax.fill_between(future, lower, upper, linewidth=0, **style)
+            style["label"] = None
+        if is_alone.any():
+            ax.vlines(future[is_alone], lower[is_alone], upper[is_alone], linewidth=6, **style)
     return finish(ax, seen.is_dated)

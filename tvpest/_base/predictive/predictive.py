@@ -10,7 +10,7 @@ import pandas as pd
 from tvpest._base.predictive.future import Future, running_mean
 from tvpest._base.predictive.margins import Margins
 from tvpest._checks import check_choice, check_integer, check_level, check_size, is_number, quote
-from tvpest._data.calendar import Calendar
+from tvpest._data.calendar import Calendar, infer_calendar
 from tvpest._data.cells import read_table
 from tvpest._data.dates import parse_dates, show
 from tvpest._kernels.interrupts import guard
@@ -132,13 +132,17 @@ class Predictive:
         ----------
         y : float or array-like of shape (steps,)
             One number, or one for each step. A dated Series is matched by date, and may have
-            other dates too. The result is NaN where `y` is. For several series it has a column for
-            each.
+            other dates too. With ``target="average"`` these are means so far, as the forecasts are.
+            The result is NaN where `y` is. For several series it has a column for each.
 
         Returns
         -------
         pandas.Series
         """
+        values = np.asarray(y)
+        if values.dtype.kind == "f" and np.isinf(values).any():  # the end of an open bin
+            finite = y.clip(-1e99, 1e99) if hasattr(y, "clip") else values.clip(-1e99, 1e99)
+            return self._at(finite, self._margins.cdf, "cdf").round(15)
         return self._at(y, self._margins.cdf, "cdf")
 
     def log_density(self, y: Data) -> pd.Series | pd.DataFrame:
@@ -218,11 +222,17 @@ class Predictive:
     def _match(self, labels: pd.Index) -> Ints | slice:
         """Which of some rows are those of the forecast. Undated rows go by position."""
         calendar, dates = self._horizon.calendar, parse_dates(labels, "y")
-        if dates is None or calendar.first is None:
+        if dates is None or not isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex):
             return slice(None)
+        calendar = infer_calendar(dates) if calendar.first is None else calendar
         theirs, ours = calendar.conform(dates), calendar.conform(self.index)
         if calendar.months:
             theirs, ours = (pd.Index(calendar.periods(index)) for index in (theirs, ours))
+        if self._horizon.average and theirs.min() < ours.min():
+            raise ValueError(
+                "The forecast is of the mean so far, and y starts before it, as the series itself "
+                f"would. Pass y[{show(self.index.min())!r}:].expanding().mean()."
+            )
         places = theirs.get_indexer(ours)
         if (places < 0).any():
             raise ValueError(

@@ -139,7 +139,7 @@ class GMM(MomentEstimator):
 
     _model: GMMModel
     _state: LagState
-    _fit: GMMFit
+    _estimation: GMMFit
 
     def __init__(
         self,
@@ -197,7 +197,7 @@ class GMM(MomentEstimator):
         check_is_fitted(self)
         if (conditions is None) == (restrictions is None):
             raise ValueError("difference_test needs either conditions or restrictions.")
-        model, theta, fit = self._model.conditions, self._model.theta.copy(), self._fit
+        model, theta, fit = self._model.conditions, self._model.theta.copy(), self._estimation
         periods = model.arrange(self._arrange(*self._sample.fitted_rows()))
         names, box = model.names, model.box
         kept, start, free = np.ones(len(names), dtype=bool), theta.copy(), box.lower < box.upper
@@ -263,7 +263,7 @@ class GMM(MomentEstimator):
             solution = weights.reweigh(self.weighting, problem, solution)
         solution = snap(problem, solution)
         moment_cov = self._set_inference(problem, solution, weights, is_efficient)
-        self._fit = GMMFit(self.weighting, weights, moment_cov, self.max_iter)
+        self._estimation = GMMFit(self.weighting, weights, moment_cov, self.max_iter)
         if self.j_test_.pvalue < 1e-3 and misfit(problem, solution.theta) > FAR_OFF:
             warn(
                 "The conditions' means are about as large as the conditions themselves. Either "
@@ -353,13 +353,13 @@ class GMM(MomentEstimator):
             warn(message, ConvergenceWarning)
 
     def _report(self) -> Report:
-        weights = self._fit.weights
+        weights = self._estimation.weights
         details = [f"{weights.kernel}, lag {weights.lags}"] * (weights.cov == "hac")
         details += ["prewhitened"] * weights.prewhiten
         details += ["centred" if weights.center else "uncentred"]
         facts = {
             **self._model.conditions.describe(),
-            "Weighting": _WEIGHTINGS[self._fit.weighting],
+            "Weighting": _WEIGHTINGS[self._estimation.weighting],
             "Covariance": f"{weights.cov.replace('hac', 'HAC')} ({', '.join(details)})",
         }
         ratios = {name: test.statistic for name, test in self.moment_tests_.items()}

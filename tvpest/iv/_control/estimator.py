@@ -130,7 +130,7 @@ class ControlFunctionIV(FilterRegressor):
     _needs_instruments = False
     _model: ControlModel
     _state: ControlState
-    _fit: ControlFit
+    _estimation: ControlFit
 
     def __init__(
         self,
@@ -189,7 +189,7 @@ class ControlFunctionIV(FilterRegressor):
             bandwidths = np.unique(grid.clip(max=1)).tolist()
         if np.ndim(bandwidths) != 1 or not len(bandwidths) or not all(map(is_number, bandwidths)):
             raise ValueError(f"bandwidths must be a list of numbers; got {bandwidths!r}.")
-        cov = "robust" if self._fit.cov == "bootstrap" else self._fit.cov
+        cov = "robust" if self._estimation.cov == "bootstrap" else self._estimation.cov
         design, fits = self._fitted_design().trimmed(), []
         for bandwidth in sorted(bandwidths):
             _check_bandwidth(bandwidth)
@@ -228,7 +228,7 @@ class ControlFunctionIV(FilterRegressor):
         options = ControlOptions(int(self.case), self.bandwidth, self.cov, self.hac_lags, bootstrap)
         found = fit_control_function(design, self._roles, options, self.endog is None)
         self._set_estimates(*found.estimates)
-        self._fit, self.bandwidth_ = ControlFit(self.cov, found.bias), found.bandwidth
+        self._estimation, self.bandwidth_ = ControlFit(self.cov, found.bias), found.bandwidth
         self.converged_, self.n_iter_, self.hac_lags_ = found.converged, found.n_iter, found.lags
         self.identification_strength_ = found.strength
         self.endogeneity_test_ = found.endogeneity_test
@@ -255,8 +255,8 @@ class ControlFunctionIV(FilterRegressor):
         if self._roles.endog:
             reach = self._model.half_width
             facts["Bandwidth"] = f"{self.bandwidth_:.3g} ({reach:.1f} periods each way)"
-            if self._fit.bias.size and self.identification_strength_ >= WEAK_STRENGTH:
-                shares = self._fit.bias / self.std_errors_[self._roles.endog_names]
+            if self._estimation.bias.size and self.identification_strength_ >= WEAK_STRENGTH:
+                shares = self._estimation.bias / self.std_errors_[self._roles.endog_names]
                 shown = ", ".join(f"{name} {share:+z.1f}" for name, share in shares.items())
                 facts["Bandwidth's bias"] = f"{shown} (estimated, in standard errors)"
             facts["Identification"] = (
@@ -266,7 +266,7 @@ class ControlFunctionIV(FilterRegressor):
                 "The estimates assume that the structural error's scale does not move with the "
                 "regressors' volatility. If it does, they are biased, even with strong instruments."
             )
-        facts["Standard errors"] = errors[self._fit.cov]
+        facts["Standard errors"] = errors[self._estimation.cov]
         tests = [self.endogeneity_test_] if self.endogeneity_test_ else []
         return Report(facts, [*self.first_stage_tests_.values(), *tests], notes)
 

@@ -113,7 +113,7 @@ class LinearIV(FilterRegressor):
     endogeneity_test_: TestResult | None
     effective_f_test_: TestResult | None
     _model: LinearIVModel
-    _fit: LinearIVFit
+    _estimation: LinearIVFit
 
     def __init__(
         self,
@@ -195,7 +195,7 @@ class LinearIV(FilterRegressor):
     def _checked_form(self, test: str) -> ReducedForm:
         check_is_fitted(self)
         check_choice("test", test, list(_TESTS))
-        _, _, form, obstacle = self._fit
+        _, _, form, obstacle = self._estimation
         if obstacle or form is None:
             raise ValueError(f"There are no robust tests or sets for this fit: {obstacle}.")
         return form
@@ -251,20 +251,20 @@ class LinearIV(FilterRegressor):
             diagnostics.warn_if_weak(self.first_stage_tests_, self.effective_f_test_)
             form = rows.reduced_form(sandwich)
         obstacle = diagnostics.find_obstacle(form, scales[1])
-        self._fit = LinearIVFit(self.method, self.cov, form, obstacle)
+        self._estimation = LinearIVFit(self.method, self.cov, form, obstacle)
         return LinearIVModel(ConstantEquation(units, coef, first_stage, control, *scales))
 
     def _report(self) -> Report:
-        roles, method = self._roles, _METHODS[self._fit.method]
-        if self._fit.method in ("liml", "fuller"):
+        roles, method = self._roles, _METHODS[self._estimation.method]
+        if self._estimation.method in ("liml", "fuller"):
             method += f" (kappa {self.kappa_:.5f})"
         facts = {"Method": method if roles.endog else "least squares", **roles.describe()}
-        is_hac = self._fit.cov == "hac"
+        is_hac = self._estimation.cov == "hac"
         facts["Standard errors"] = (
-            f"HAC (Bartlett, lag {self.hac_lags_})" if is_hac else self._fit.cov
+            f"HAC (Bartlett, lag {self.hac_lags_})" if is_hac else self._estimation.cov
         )
         notes = []
-        if len(roles.endog) == 1 and not self._fit.obstacle:
+        if len(roles.endog) == 1 and not self._estimation.obstacle:
             found = self.confidence_set()
             facts["95% Anderson-Rubin set"] = f"{found:.4g}"
             if found.is_empty:

@@ -105,7 +105,7 @@ class IVScoreFilter(FilterRegressor):
 
     _model: ScoreModel
     _state: ScoreState
-    _fit: ScoreFit
+    _estimation: ScoreFit
 
     def __init__(
         self,
@@ -170,7 +170,7 @@ class IVScoreFilter(FilterRegressor):
         check_level(level)
         check_flag("tracking_error", tracking_error)
         bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        replicates = bootstrap.map(partial(refit, self._likelihood(), self._fit.point))
+        replicates = bootstrap.map(partial(refit, self._likelihood(), self._estimation.point))
 
         rows, placement = self._sample.rows()
         design = self._model.units.divide(self._arrange(rows, placement.steps)).zero_filled()
@@ -178,7 +178,7 @@ class IVScoreFilter(FilterRegressor):
         quantiles = path_quantiles(
             design.take(slice(first, None)),
             replicates,
-            self._fit.spec,
+            self._estimation.spec,
             [(1 - level) / 2, (1 + level) / 2],
             tracking_error,
         )
@@ -208,12 +208,12 @@ class IVScoreFilter(FilterRegressor):
         TestResult
         """
         bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        if not self._fit.spec.moving:
+        if not self._estimation.spec.moving:
             raise ValueError("There is nothing to test: time_varying lists no coefficient.")
         likelihood, statistic, pvalue = self._likelihood(), 0.0, 1.0
         if self._model.gain.any():
             constant = likelihood.fit_constant()
-            statistic = 2 * (constant.value - likelihood.value(self._fit.point))
+            statistic = 2 * (constant.value - likelihood.value(self._estimation.point))
             pvalue = bootstrap.pvalue(
                 statistic, partial(likelihood_ratio, likelihood, constant.point)
             )
@@ -235,9 +235,9 @@ class IVScoreFilter(FilterRegressor):
             moving, self.distribution == "t", self.update_rule == "implicit", int(self.max_iter)
         )
         sample = ScaledSample.of(design, roles.endog_names)
-        found = ScoreEstimation(sample, spec, previous._fit if previous else None)
+        found = ScoreEstimation(sample, spec, previous._estimation if previous else None)
         model, best = found.model(), found.optimum
-        self._fit = ScoreFit(spec, best.point)
+        self._estimation = ScoreFit(spec, best.point)
 
         estimates, self.hac_lags_ = found.estimates(roles, self.hac_lags)
         self._set_estimates(*estimates)
@@ -263,11 +263,11 @@ class IVScoreFilter(FilterRegressor):
     def _likelihood(self) -> ScoreLikelihood:
         """Of the rows that ``fit`` saw."""
         scaled = self._model.units.divide(self._fitted_design().trimmed()).zero_filled()
-        return ScoreLikelihood(scaled, self._model.first_stage, self._fit.spec)
+        return ScoreLikelihood(scaled, self._model.first_stage, self._estimation.spec)
 
     def _report(self) -> Report:
         facts, tests, notes = report_regression(self, self._model, self._roles)
-        spec = self._fit.spec
+        spec = self._estimation.spec
         model = f"{'Student-t' if spec.student else 'normal'} errors, "
         model += f"{'implicit' if spec.implicit else 'explicit'} update"
         tests += [test for test in (self.endogeneity_test_, self.autocorrelation_test_) if test]

@@ -100,7 +100,7 @@ class ChangePointRegression(FilterRegressor):
     """
 
     _model: ChangePointModel
-    _fit: ChangePointFit
+    _estimation: ChangePointFit
     __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
     def __init__(
@@ -130,7 +130,7 @@ class ChangePointRegression(FilterRegressor):
         check_is_fitted(self)
         rows, periods = self._sample.fitted_rows()
         first = self._arrange(rows, periods).observed.argmax()
-        return np.sort(periods).searchsorted(first + self._fit.cuts)
+        return np.sort(periods).searchsorted(first + self._estimation.cuts)
 
     @property
     def break_dates_(self) -> pd.Index:
@@ -173,7 +173,7 @@ class ChangePointRegression(FilterRegressor):
         sampler = Sampler.of(self)
         records = sampler.run(hierarchy.start, hierarchy.width)[0]
         self._set_posterior(*hierarchy.tabulate(records, roles.coef_names), sampler)
-        self._fit, self.prior_ = ChangePointFit(hierarchy.best_cuts(records)), settings.used
+        self._estimation, self.prior_ = ChangePointFit(hierarchy.best_cuts(records)), settings.used
         return hierarchy.model(records)
 
     def _path_names(self) -> list[str]:

@@ -160,7 +160,7 @@ class MarkovSwitchingRegression(FilterRegressor):
     regime_coef_: Floats
     _model: SwitchingModel
     _state: SwitchingState
-    _fit: SwitchingFit
+    _estimation: SwitchingFit
     _needs_coefficients = False
     __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
@@ -356,7 +356,7 @@ class MarkovSwitchingRegression(FilterRegressor):
         design, bootstrap = self._fitted_design(), Bootstrap(n_boot, random_state, n_jobs, verbose)
         with guard():
             return bootstrap_regimes(
-                design.trimmed(), self._model.spec, self._fit.search, bootstrap
+                design.trimmed(), self._model.spec, self._estimation.search, bootstrap
             )
 
     @property
@@ -387,7 +387,7 @@ class MarkovSwitchingRegression(FilterRegressor):
         check_integer("optimum", self.optimum, 0)
         if self.optimum and (self.method == "mcmc" or self._needs_sampler()):
             raise ValueError(
-                "optimum picks an optimum of the likelihood, and the sampler has none."
+                "optimum chooses among the maxima of the likelihood, and the sampler has none."
             )
         if self.n_breaks and not self.fit_intercept:
             raise ValueError("Breaks move the intercept, so n_breaks needs fit_intercept=True.")
@@ -434,7 +434,7 @@ class MarkovSwitchingRegression(FilterRegressor):
         self._set_estimates(*found.estimates)
         self._set_likelihood(found.log_likelihood, found.n_params)
         self.converged_, self.n_iter_ = found.best.converged, found.best.n_iter
-        self._fit, self.optima_ = SwitchingFit(search, found.kinds), found.optima
+        self._estimation, self.optima_ = SwitchingFit(search, found.kinds), found.optima
         set_regimes(self, spec, found.draws)
         return SwitchingModel(spec, found.draws, means)
 
@@ -450,7 +450,7 @@ class MarkovSwitchingRegression(FilterRegressor):
             values = np.vstack([values, records.concentration, records.n_components])
             self.n_components_ = float(records.n_components.mean())
         self._set_posterior(names + counts, values, sampler, exempt=counts)
-        self._fit, self.prior_ = SwitchingFit(search, kinds), posterior.prior
+        self._estimation, self.prior_ = SwitchingFit(search, kinds), posterior.prior
         self.waic_, self.waic_penalty_ = model.waic(design)
         set_regimes(self, spec, records.draws, records.last_era)
         warn_of_posterior(posterior, spec)
@@ -459,7 +459,7 @@ class MarkovSwitchingRegression(FilterRegressor):
     def _interval(self, level: float) -> tuple[Floats, Floats]:
         ends = np.array(super()._interval(level))
         if self.method_ == "ml":
-            ends = keep_in_range(ends, self.params_.to_numpy(), np.array(self._fit.kinds))
+            ends = keep_in_range(ends, self.params_.to_numpy(), np.array(self._estimation.kinds))
         return ends[0], ends[1]
 
     def _path_names(self) -> list[str]:

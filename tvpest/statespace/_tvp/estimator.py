@@ -107,7 +107,7 @@ class TVPRegression(FilterRegressor):
     stability_test_: TestResult | None
     _model: TVPModel
     _state: WalkState
-    _fit: TVPFit
+    _estimation: TVPFit
     _why_unpredictable = "an earlier row from which to learn a coefficient"
 
     def __init__(
@@ -167,7 +167,7 @@ class TVPRegression(FilterRegressor):
         self._set_estimates(*found.estimates)
         self._set_likelihood(found.log_likelihood, found.n_params)
         walks, _, self.n_iter_, self.converged_ = found.variances
-        self._fit, self.stability_test_ = found.fit, found.stability_test
+        self._estimation, self.stability_test_ = found.fit, found.stability_test
         self.first_stage_tests_ = sample.first_stage_tests
         self.noise_variance_ = walks.noise * sample.units.y**2
         drifts = np.zeros(len(roles.coef_names))
@@ -187,7 +187,7 @@ class TVPRegression(FilterRegressor):
         roots = np.sqrt(self.params_.to_numpy()[variances])
         margin = (upper - lower)[variances] / (4 * roots)
         lower[variances], upper[variances] = np.maximum(roots + np.outer([-1, 1], margin), 0) ** 2
-        inversion, unit_drift = self._fit
+        inversion, unit_drift = self._estimation
         if inversion and unit_drift is not None:
             ends, drifts = inversion.interval(level), slice(first + 1, variances.stop)
             unit = unit_drift * self._model.units.coef[self._model.moving] ** 2

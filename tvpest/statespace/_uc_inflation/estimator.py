@@ -139,7 +139,7 @@ class UCInflation(FilterRegressor):
     """
 
     _model: UCModel
-    _fit: UCFit
+    _estimation: UCFit
     _ignores_X = True
     __metadata_request__fit = __metadata_request__score = WITHOUT_Z
 
@@ -206,7 +206,7 @@ class UCInflation(FilterRegressor):
             The columns of `optima_`, indexed by the values in increasing order.
         """
         check_is_fitted(self)
-        fit = self._fit
+        fit = self._estimation
         if not isinstance(parameter, str) or parameter not in self.params_:
             names = quote(self.params_.index.tolist(), len(NAMES))
             raise ValueError(f"parameter must be one of {names}; got {parameter!r}.")
@@ -248,17 +248,19 @@ class UCInflation(FilterRegressor):
         check_is_fitted(restricted)
         if not np.array_equal(self._fitted_y(), restricted._fitted_y(), equal_nan=True):
             raise ValueError("The two models were fitted to different data.")
-        ours, theirs = self._fit.fixed, restricted._fit.fixed
+        ours, theirs = self._estimation.fixed, restricted._estimation.fixed
         added = np.flatnonzero(np.isnan(ours) & ~np.isnan(theirs))
         if not added.size or (ours != theirs)[~np.isnan(ours)].any():
             raise ValueError(
                 "restricted must hold fixed all that this model does, and more. Call this method "
                 "on the larger model."
             )
-        fit, y = self._fit, self._fitted_y() / self._model.scale
+        fit, y = self._estimation, self._fitted_y() / self._model.scale
         pair = KimLikelihood(y, ours), KimLikelihood(y, theirs)
         with guard():
-            high, low = nested_optima(*pair, fit.optima, restricted._fit.optima, fit.max_iter)
+            high, low = nested_optima(
+                *pair, fit.optima, restricted._estimation.optima, fit.max_iter
+            )
         if removes_a_chain(ours, theirs):
             warn(
                 "The restriction leaves a chain with no effect, and its probabilities undefined. "
@@ -297,7 +299,9 @@ class UCInflation(FilterRegressor):
         notes = describe_rivals(likelihood, optima, scale, search.prefers_interior)
         if resumed or (self.start_params is not None and n_init in (None, 1)):
             notes.append("This fit searched from one start, and did not look for rival optima.")
-        self._fit = UCFit(model, fixed, points, search.max_iter, search.prefers_interior, notes)
+        self._estimation = UCFit(
+            model, fixed, points, search.max_iter, search.prefers_interior, notes
+        )
         self.optima_ = list_optima(optima, model, scale, likelihood.n_obs)
 
         best, shown, n_free = optima[0], present(model), int(likelihood.free.sum())
@@ -313,8 +317,8 @@ class UCInflation(FilterRegressor):
         return UCModel(scale, best.params)
 
     def _resume(self, likelihood: KimLikelihood, scale: float, search: UCSearch) -> list[UCOptimum]:
-        """The optimum above this fit's, or none if the settings or its character have changed."""
-        last = self._fit
+        """The optimum reached from this fit's, or none if the settings or its kind changed."""
+        last = self._estimation
         is_alike = np.array_equal(np.isnan(last.fixed), likelihood.free)
         if not is_alike or last.prefers_interior != search.prefers_interior:
             return []
@@ -338,7 +342,7 @@ class UCInflation(FilterRegressor):
         return self._fitted_design().trimmed().y
 
     def _report(self) -> Report:
-        fit = self._fit
+        fit = self._estimation
         held = [name for name in self.params_.index if not np.isnan(fit.fixed[NAMES.index(name)])]
         interior = self.optima_["interior"]
         facts = {

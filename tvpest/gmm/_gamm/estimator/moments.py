@@ -147,7 +147,7 @@ class GaMM(MomentEstimator):
     j_test_: TestResult | None
     _model: GaMMModel
     _state: MomentState
-    _fit: GaMMFit
+    _estimation: GaMMFit
 
     def __init__(
         self,
@@ -232,7 +232,7 @@ class GaMM(MomentEstimator):
         recursion = Recursion.over(periods, whiten, function, conditions.constants, steering)
         model = NonlinearSample(problem, recursion, theta, len(moving), origin)
         layout = read_layout(self, len(moving), len(drivers))
-        self._fit = GaMMFit(layout, function.obstacle)
+        self._estimation = GaMMFit(layout, function.obstacle)
         n_params = len(theta) + layout.size
         searched = bool(moving) and self.n_obs_ > n_params + 1
         if moving and not searched:
@@ -313,7 +313,7 @@ class GaMM(MomentEstimator):
         return EfficientGMM(model, layout, start, self.hac_lags, precision).estimate(max_iter)
 
     def _report(self) -> Report:
-        model, fit = self._model, self._fit
+        model, fit = self._model, self._estimation
         facts = {
             **model.conditions.describe(),
             "Time-varying": ", ".join(self._path_names()) or "none",

@@ -123,7 +123,7 @@ class GaMMRegressor(FilterRegressor):
     j_test_: TestResult | None
     _model: GaMMRegressionModel
     _state: GaMMState
-    _fit: GaMMRegressionFit
+    _estimation: GaMMRegressionFit
 
     def __init__(
         self,
@@ -168,9 +168,13 @@ class GaMMRegressor(FilterRegressor):
         sample = LinearSample(design, first_stage, moving, steering)
 
         prediction, searched = Prediction(sample, layout), scaled.can_move(layout.size)
-        warm = previous._fit.preliminary if previous and previous._fit.layout == layout else None
+        warm = (
+            previous._estimation.preliminary
+            if previous and previous._estimation.layout == layout
+            else None
+        )
         best = prediction.search(self.max_iter, warm) if searched else prediction.constant()
-        self._fit = GaMMRegressionFit(layout, best.point)
+        self._estimation = GaMMRegressionFit(layout, best.point)
         if self.method == "gmm":
             start = np.append(sample.static_estimate, best.point)
             estimate = EfficientGMM(sample, layout, start, self.hac_lags).estimate(self.max_iter)
@@ -188,5 +192,5 @@ class GaMMRegressor(FilterRegressor):
     def _report(self) -> Report:
         report = report_regression(self, self._model, self._roles)
         return with_dynamics(
-            report, self, self._fit.layout, self._model.steering.decay, "coefficient"
+            report, self, self._estimation.layout, self._model.steering.decay, "coefficient"
         )

@@ -1,8 +1,8 @@
 """Regimes that never recur: the filter and smoother over the date of the latest break.
 
 Each regime draws its variance from an inverse gamma, and its coefficients from a normal in
-proportion to it. Both integrate out, so a *segment* at the period in which the current regime
-began implies a Student-t prediction, which recursive least squares keeps up to date.
+proportion to it. Both integrate out, so each *segment*, or date on which the current regime may
+have begun, implies a Student-t prediction, which recursive least squares keeps up to date.
 """
 
 import math

@@ -71,7 +71,7 @@ def find_optima(
 def resume_search(
     likelihood: SwitchingLikelihood, start: Draws, search: SwitchingSearch
 ) -> list[SwitchingOptimum]:
-    """The optimum above an earlier fit, or none if that is not a sound one."""
+    """The optimum reached from an earlier fit, or none if that is not a sound one."""
     point, _, n_iter = likelihood.run_em(likelihood.pack(start), _MORE_STEPS, _EM_GAIN)
     optimum = _polish(likelihood, point, n_iter, search.max_iter)
     return [optimum] if optimum.converged and optimum.is_sound else []

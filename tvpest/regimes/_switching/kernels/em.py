@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.elementary import log
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, lean, part
 from tvpest._kernels.linalg import add_up, cholesky, dot, solve_lower, solve_upper
 from tvpest._typing import Bools, Floats, Ints
@@ -134,7 +135,7 @@ def unpack(point: Floats, slots: Slots) -> Parameters:
 def expect(
     point: Floats, slots: Slots, series: Series, states: States, path: Ints, with_moments: bool
 ) -> Expected:
-    """The E step. A `path` at the regime and volatility of each period replaces the densities."""
+    """The E step. A `path` of regimes and volatility states replaces the densities."""
     parameters, history = unpack(point, slots), states.history
     deviations = deviate(series, parameters.coef)
     errors = state_errors(deviations, history, parameters)
@@ -164,6 +165,8 @@ def expect(
     n_lags, log_terms = slots.ar.shape[1], 0.0
     work, used = np.empty((size + 2, len(series.y) - n_lags)), np.empty(size, np.int64)
     for j in range(len(history)):
+        if should_stop(j, len(series.y) * size**2):
+            break
         group, error = slots.scale[history[j, REGIME, 0], history[j, VOLATILITY, 0]], errors[j]
         total, logs = _weigh(smoothed, j, series.usable, error, parameters.inverse_df, work)
         rows[group], log_terms = rows[group] + total, log_terms + logs

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, lean, part
 from tvpest._kernels.variates import categorical
 from tvpest._typing import Floats, Ints
@@ -110,6 +111,8 @@ def _filter_any(
     (_, origin, probability), (predicted, filtered, backward, tops, log_before) = chain, run
     n_states, n_ways = origin.shape
     for t in range(len(totals)):
+        if should_stop(t, 10 * chain.origin.size):
+            break
         total = 0.0
         for j in range(n_states):
             filtered[t, j] *= predicted[t, j]
@@ -179,6 +182,8 @@ def smooth_states(chain: Chain, run: Filtered) -> tuple[Floats, Floats]:
         moves[0, 0], moves[0, 1], moves[1, 0], moves[1, 1] = stays_low, falls, rises, stays_high
         return smoothed, moves
     for t in range(n_periods - 2, -1, -1):
+        if should_stop(t, 4 * origin.size):
+            break
         for j in range(n_states):
             for way in range(n_ways):
                 both = smoothed[t + 1, j] * backward[t, j, way]

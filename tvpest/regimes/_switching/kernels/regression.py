@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._kernels.elementary import exp, log
+from tvpest._kernels.interrupts import should_stop
 from tvpest._kernels.jit import kernel, lean
 from tvpest._kernels.variates import categorical
 from tvpest._typing import Bools, Floats, Ints
@@ -92,6 +93,8 @@ def state_errors(deviations: Floats, history: Ints, parameters: Parameters) -> F
     n_lags, n_periods = parameters.ar.shape[1], deviations.shape[2]
     errors = np.zeros((len(history), n_periods))
     for j in range(len(history)):
+        if should_stop(j, n_periods * (n_lags + 1)):
+            break
         regime, row = history[j, REGIME, 0], errors[j, n_lags:]
         scale = parameters.scale[regime, history[j, VOLATILITY, 0]]
         for lag in range(n_lags + 1):
@@ -104,7 +107,7 @@ def state_errors(deviations: Floats, history: Ints, parameters: Parameters) -> F
 
 @kernel
 def error_log_density(errors: Floats, inverse_df: float, mixture: Floats) -> Floats:
-    """Student-t if there is a `inverse_df`, and otherwise the mixture, which may be one normal."""
+    """Student-t if there is an `inverse_df`, and otherwise the mixture, which may be one normal."""
     n, result = len(errors), np.empty(len(errors))
     if inverse_df > 0:
         power = 0.5 + 0.5 / inverse_df
@@ -134,7 +137,7 @@ def error_log_density(errors: Floats, inverse_df: float, mixture: Floats) -> Flo
 
 @lean
 def normal_component(mixture: Floats, k: int) -> tuple[float, float, float]:
-    """Its term's logarithm is ``peak − width * (error − mean) ** 2``. Returns those three."""
+    """The three numbers in its log term, ``log_constant − width * (error − mean) ** 2``."""
     log_constant = np.log(mixture[0, k] / mixture[2, k]) - _LOG_ROOT_2PI
     return log_constant, mixture[1, k], 0.5 / mixture[2, k] ** 2
 
@@ -147,6 +150,8 @@ def state_log_densities(
     result = np.empty((len(usable), len(history)))
     rows = error_log_density(errors.reshape(errors.size), parameters.inverse_df, parameters.mixture)
     for j in range(len(history)):
+        if should_stop(j, 10 * len(usable)):
+            break
         log_scale = np.log(parameters.scale[history[j, REGIME, 0], history[j, VOLATILITY, 0]])
         row = rows[j * len(usable) :]
         for t in range(len(usable)):
@@ -169,6 +174,8 @@ def expect_deviations(deviations: Floats, states: States, ar: Floats, run: Filte
         for lag in range(1, n_lags + 1):
             recent[j, lag] = deviations[history[j, ERA, lag], history[j, REGIME, lag], n_lags - lag]
     for t in range(n_periods):
+        if should_stop(t, n_states * n_ways * (n_lags + 1)):
+            break
         for j in range(n_states):
             regime = history[j, REGIME, 0]
             for lag in range(1, n_lags + 1):
