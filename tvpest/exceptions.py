@@ -10,6 +10,7 @@ __all__ = [
     "IdentificationWarning",
     "InvertibilityWarning",
     "LookAheadWarning",
+    "MisspecificationWarning",
     "PerformanceWarning",
     "TvpestWarning",
     "WeakInstrumentWarning",
@@ -50,6 +51,10 @@ class InvertibilityWarning(TvpestWarning):
 
 class LookAheadWarning(TvpestWarning):
     """An evaluation may be using data from after the period that it predicts from."""
+
+
+class MisspecificationWarning(TvpestWarning):
+    """What the fit found may come from something that the model leaves out."""
 
 
 class PerformanceWarning(TvpestWarning):

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -17,7 +17,7 @@ from tvpest._checks import check_level, holding_warnings, quote, warn
 from tvpest._data.cells import Table, check_unique
 from tvpest._inference.chains import Sampler
 from tvpest._inference.diagnostics import effective_size, r_hat
-from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.hypotheses import TestResult, restriction_test
 from tvpest._inference.summary import Summary
 from tvpest._kernels.interrupts import guard
 from tvpest._typing import Floats
@@ -66,6 +66,22 @@ class Estimator(BaseEstimator):
         check_level(level)
         lower, upper = self._interval(level)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params_.index)
+
+    def wald_test(self, restrictions: Mapping[str, float] | Callable) -> TestResult:
+        """Test restrictions on `params_`, by the delta method.
+
+        Parameters
+        ----------
+        restrictions : dict or callable
+            Values by name, or a function of the array of `params_` that returns one or more
+            numbers, which are zero under the null.
+
+        Returns
+        -------
+        TestResult
+        """
+        check_is_fitted(self)
+        return restriction_test(restrictions, self.params_, self.cov_params_.to_numpy())
 
     def _interval(self, level: float) -> tuple[Floats, Floats]:
         if hasattr(self, "posterior_"):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tvpest._inference.dynamics import step_correlation
+from tvpest._inference.dynamics import most_load, step_correlation
 from tvpest._typing import Floats
 
 Stored = dict[str, Any]
@@ -49,28 +49,35 @@ def _complete_rows(state: Stored) -> tuple[Floats, Floats]:
     return X / units["X"], Z / units["Z"]
 
 
-def _score_driven(state: Stored, directions: Floats) -> Stored:
+def _score_driven(state: Stored, X: Floats, directions: Floats) -> Stored:
     model = _renamed(state.pop("_equation"), tail="inverse_df") | _take(state, "units")
-    return model | {"step_correlation": step_correlation(directions)}
+    loads = X[:, model["moving"]] * directions @ model["gain"][0]
+    return model | {"step_correlation": step_correlation(directions), "most_load": most_load(loads)}
 
 
 def _score_filter(state: Stored) -> Stored:
     fit = _take(state, "spec", "point")
-    model = _score_driven(state, _complete_rows(state)[0][:, fit["spec"]["moving"]])
+    X = _complete_rows(state)[0]
+    model = _score_driven(state, X, X[:, fit["spec"]["moving"]])
     model |= {"implicit": fit["spec"]["implicit"], "first_deviation": state.pop("_start_deviation")}
+    test = state["autocorrelation_test_"]
+    state["diagnostics_"] = {"autocorrelation": test} if test else {}
     return {"_model": model, "_estimation": fit}
 
 
 def _gamm_regressor(state: Stored) -> Stored:
     """The steps' directions are taken to be those of ``ewma_lambda=1``.
 
-    They matter only to how a forecast's errors depend on each other, which format 1 never gave.
+    Below that they are up to about four times as long, which bounds their loads. Otherwise they
+    matter only to how a forecast's errors depend on each other, which format 1 never gave.
     """
-    steering, Z = state.pop("_steering"), _complete_rows(state)[1]
-    if state["_equation"]["gain"].any():
-        Z = Z[int(min(np.floor(-4 / state["lyapunov_exponent_"]) + 1, len(Z) // 5)) :]
+    steering, (X, Z), state["diagnostics_"] = state.pop("_steering"), _complete_rows(state), {}
     directions = Z @ steering["whiten_Z"] @ steering["cross"] @ steering["whiten_X"].T
-    model = _score_driven(state, directions) | {"steering": steering}
+    longest = directions * (1 if steering["decay"] == 1 else 4)
+    model = _score_driven(state, X, longest) | {"steering": steering}
+    if model["gain"].any():
+        n_early = int(min(np.floor(-4 / state["lyapunov_exponent_"]) + 1, len(Z) // 5))
+        model["step_correlation"] = step_correlation(directions[n_early:])
     return {"_model": model, "_estimation": _take(state, "layout", "preliminary")}
 
 
@@ -85,6 +92,7 @@ def _control_function(state: Stored) -> Stored:
     return {
         "_model": model | _take(state, "case") | state.pop("_tracker"),
         "_estimation": _take(state, "cov", "bias"),
+        "diagnostics_": {},
         "_state": {name: state["_state"][name] for name in ("covariance", "product")},
     }
 
@@ -112,10 +120,13 @@ def _change_point(state: Stored) -> Stored:
 
 def _tvp(state: Stored) -> Stored:
     model = _renamed(state.pop("_equation"), doubt="estimation_shocks")
-    fit = _take(state, "inversion", "unit_drift")
+    fit, state["diagnostics_"] = _take(state, "inversion", "unit_drift"), {}
     if fit["inversion"]:
         fit["inversion"] = _renamed(fit["inversion"], chances="probabilities")
-    return {"_model": model | _take(state, "units", "walks"), "_estimation": fit}
+    n_coef, n_controls = len(state["_units"]["X"]), model["first_stage"].shape[1]
+    model["constant"] = [*model.pop("fixed"), *range(n_coef, n_coef + n_controls)]
+    model |= _take(state, "units", "walks")
+    return {"_model": model, "_estimation": fit, "_state": {"walks": state["_state"]}}
 
 
 def _uc_inflation(state: Stored) -> Stored:
@@ -149,7 +160,7 @@ def _gamm(state: Stored) -> Stored:
     blocks = [block | {"path": block["path"][:, moving]} for block in sample["blocks"]]
     recursion = dict(state["_state"])
     return {
-        "_model": model | {"dynamics": dynamics, "compiled": state["compiled_"]},
+        "_model": model | {"dynamics": dynamics, "compiled": state["compiled_"], "most_load": None},
         "_estimation": _take(state, "layout", "obstacle"),
         "_state": {"lags": recursion.pop("lags"), "recursion": recursion},
         "_sample": sample | {"blocks": blocks},

@@ -3,10 +3,12 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
+from tvpest._base.drifting import describe_first_stage, diagnose, moving_names
 from tvpest._base.estimator import Report
 from tvpest._base.model import FilterPass, RegressionModel, State
 from tvpest._base.predictive.linear import LinearFuture, StateSpace
@@ -14,20 +16,39 @@ from tvpest._checks import check_flag, check_integer, quote, warn
 from tvpest._data.columns import Roles
 from tvpest._data.design import Design
 from tvpest._inference import student
+from tvpest._inference.autoregression import companion
 from tvpest._inference.covariance import check_hac_lags, symmetric_root
+from tvpest._inference.differencing import Lagged, Serial
+from tvpest._inference.drift import ScaledSample
+from tvpest._inference.dynamics import count_idle
 from tvpest._inference.estimates import warn_of_no_convergence
+from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
+from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import Units, controls
 from tvpest._inference.optimize import Optimum
+from tvpest._inference.volatility import Garch
 from tvpest._typing import Floats
 from tvpest.exceptions import BoundaryWarning, InvertibilityWarning
 
 
-@dataclass(frozen=True, eq=False)
+class Past(NamedTuple):
+    """What the errors and the first stage carry from one period to the next."""
+
+    rows: Floats | None = None  #: the last ones, as `Lagged` keeps them
+    variance: float | None = None
+    n_missing: int = 0  #: periods since a complete row
+    first_stage: FirstStageState | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ScoreDrivenModel(RegressionModel[State]):
-    """A fitted regression, in scaled units. Its state counts the `idle` periods since a row."""
+    """A fitted regression, in scaled units.
+
+    Its state has a `Past`, and counts the `idle` periods since a row moved the coefficients.
+    """
 
     units: Units
-    moving: list[int]  #: the columns of `Design.X` whose coefficients may move
+    moving: list[int]  #: which may move, among the columns of `Design.X` and then the controls
     mean: Floats  #: of every coefficient
     gain: Floats  #: lags × moving coefficients
     persistence: Floats  #: lags × moving coefficients
@@ -36,36 +57,80 @@ class ScoreDrivenModel(RegressionModel[State]):
     first_stage: Floats
     control: Floats  #: the coefficients of the first-stage residuals
     control_variance: float  #: of what those add to y
-    scale: float  #: of the error that is left
+    scale: float  #: of the error that is left, in the long run
     inverse_df: float
+    #: A step's load is the share of its own error that it removes. One with a larger load than
+    #: this, which is 1 or the largest in training, is cut to a load of 1.
+    most_load: float
+    implicit: bool = False
+    serial: Serial = Serial()
+    volatility: Garch | None = None
+    moving_first_stage: MovingFirstStage | None = None
 
     @abstractmethod
-    def move(self, design: Design, state: State) -> tuple[Floats, State]:
-        """The moving coefficients' deviations from their means, and the state after them.
+    def move(
+        self, design: Design, residuals: Floats, garch: Garch, state: State
+    ) -> tuple[Floats, Floats, State]:
+        """The moving coefficients' deviations from their means, the variances, and the next state.
 
-        The design is scaled, and its incomplete rows are all zero.
+        The design is scaled and differenced, and the rows that bring no update are all zero.
+        `residuals` are the first stage's. The variances run on to the period after.
         """
 
     def driving_error(self) -> Floats:
         """The error that makes the steps, in the standardised error and control term."""
         return np.array([1.0, 0.0])
 
-    def filter(self, design: Design, state: State) -> FilterPass:
-        units, design = self.units, self.units.divide(design)
-        deviations, after = self.move(design.zero_filled(), state)
-        coef = np.tile(self.mean, (len(design.y), 1))
-        coef[:, self.moving] += deviations
-        control = controls(design, self.first_stage) @ self.control
+    def prepare(self, design: Design, past: Past = Past()) -> tuple[Design, Past]:
+        """Scaled, and with the instruments that `first_stage` applies to."""
+        design = self.units.divide(design)
+        if self.moving_first_stage is None:
+            return design, past
+        design, after = self.moving_first_stage.instrument(design, past.first_stage)
+        return design, past._replace(first_stage=after)
+
+    def filter(self, design: Design, state: Any) -> FilterPass:
+        (design, past), units, k = self.prepare(design, state.past), self.units, len(self.mean)
+        rows = Lagged(design, self.first_stage, len(self.serial.ar), past.rows)
+        differenced, usable = rows.differenced(self.serial), rows.design.observed
+        after: Any
+        deviations, variances, after = self.move(
+            differenced, rows.controls, self._garch(past), state
+        )
+        path = np.tile(np.append(self.mean, self.control), (len(design.y), 1))
+        path[:, self.moving] += deviations
+        coef, lagged = path[:, :k], None
+        control = np.einsum("ij,ij->i", controls(design, self.first_stage), path[:, k:])
         errors = design.y - np.einsum("ij,ij->i", design.X, coef) - control
-        log_density = student.log_density(errors * units.y, self.scale * units.y, self.inverse_df)
-        coef *= units.coef
-        return FilterPass(coef, coef, control * units.y, log_density, after)
+        if rows.order:
+            expected, last = rows.predict(self.serial, coef)
+            errors, lagged = np.where(usable, errors - expected, np.nan), units.y * expected
+            past = past._replace(rows=last, n_missing=count_idle(design.observed, past.n_missing))
+        scale = self.scale * units.y * np.sqrt(variances[:-1])
+        log_density = student.log_density(errors * units.y, scale, self.inverse_df)
+
+        path *= np.append(units.coef, units.coef[design.endog])
+        shown = [
+            coef,
+            path[:, [j for j in self.moving if j >= k]],
+            *[scale] * bool(self.volatility),
+        ]
+        past = past._replace(variance=float(variances[-1]))
+        after = after._replace(past=past, idle=count_idle(usable, state.idle))
+        return FilterPass(
+            np.column_stack(shown), coef, control * units.y, log_density, after, lagged
+        )
 
     def predictive(self, design: Design, state: Any, mean: Floats) -> LinearFuture:
         """Later steps are normal, with the moments that they had in the sample."""
-        return LinearFuture(mean, 0.0, partial(self._system, design, state.idle), self.inverse_df)
+        system = partial(self._system, design, state)
+        return LinearFuture(mean, 0.0, system, self.inverse_df, self._garch(state.past))
 
-    def _system(self, design: Design, n_idle: int) -> StateSpace:
+    def _garch(self, past: Past) -> Garch:
+        garch = self.volatility or Garch()
+        return garch if past.variance is None else garch._replace(first=past.variance)
+
+    def _system(self, design: Design, state: Any) -> StateSpace:
         """The dynamics in observer form, in which the first block is the coefficients' surprise.
 
         The shocks are the error, the control term, and what is left of the step.
@@ -81,12 +146,37 @@ class ScoreDrivenModel(RegressionModel[State]):
         shocks = [shared * self.driving_error(), symmetric_root(np.eye(k) - shared @ shared.T)]
         response = gain.reshape(n_lags * k, k) @ symmetric_root(self.step_cov) @ np.hstack(shocks)
         cov = np.zeros(transition.shape)
-        for _ in range(n_idle):  # the steps of missing periods are unseen too
+        for _ in range(state.idle):  # the steps of missing periods are unseen too
             cov = transition @ cov @ transition.T + response @ response.T
         loadings, impact = np.zeros((len(design.y), 1, len(cov))), np.zeros((1, 2 + k))
-        loadings[:, 0, :k] = np.nan_to_num(design.X * self.units.coef)[:, self.moving]
+        regressors = np.pad(design.X * self.units.coef, [(0, 0), (0, len(self.control))])
+        loadings[:, 0, :k] = np.nan_to_num(regressors)[:, self.moving]
         impact[0, :2] = self.units.y * np.array([self.scale, np.sqrt(self.control_variance)])
-        return StateSpace(loadings, impact, transition, response, cov)
+        system = StateSpace(loadings, impact, transition, response, cov)
+        return self._with_lags(system, state.past) if len(self.serial.ar) else system
+
+    def _with_lags(self, system: StateSpace, past: Past) -> StateSpace:
+        """The state gains the surprise in each later period's expected error.
+
+        Lagged controls are taken along the control term, which is exact for one regressor.
+        """
+        ar, (loadings, impact, transition, response, cov, _) = self.serial.ar, system
+        lagged = self.serial.lagged_control.reshape(len(ar), -1) @ self.control
+        forward, own = companion(ar[None]).T, np.zeros((len(ar), impact.shape[1]))
+        own[:, 1] = impact[0, 1] * (ar + lagged / max(float(self.control @ self.control), 1e-300))
+        added = own @ own.T + np.outer(ar, ar) * impact[0, 0] ** 2 * self._garch(past).first
+        unseen = np.zeros(forward.shape)
+        for _ in range(past.n_missing):
+            unseen = forward @ unseen @ forward.T + added
+        first = np.broadcast_to(np.eye(len(ar))[0], (len(loadings), 1, len(ar)))
+        return StateSpace(
+            np.concatenate([loadings, first], axis=2),
+            impact,
+            linalg.block_diag(transition, forward),
+            np.vstack([response, own]),
+            linalg.block_diag(cov, unseen),
+            np.append(np.zeros(len(cov)), ar),
+        )
 
 
 def check_search_arguments(estimator: Any) -> None:
@@ -123,14 +213,35 @@ def describe_inference(estimator: Any, moves: bool) -> dict[str, str]:
 
 def report_regression(estimator: Any, model: ScoreDrivenModel, roles: Roles) -> Report:
     facts = {
-        "Time-varying": ", ".join(roles.names_of(model.moving)) or "none",
+        "Time-varying": ", ".join(moving_names(roles, model.moving)) or "none",
         **roles.describe(),
+        **describe_first_stage(model.moving_first_stage, roles, estimator._sample),
         **describe_inference(estimator, bool(model.gain.any())),
     }
-    notes = []
-    if model.gain.any():
-        notes.append(
-            "Autocorrelated errors can pass for a moving coefficient. Check that the "
-            "movement survives adding a lag of y as a regressor."
-        )
-    return Report(facts, list(estimator.first_stage_tests_.values()), notes)
+    tests = [
+        *estimator.first_stage_tests_.values(),
+        *estimator.diagnostics_.values(),
+    ]
+    return Report(facts, tests, [])
+
+
+def diagnose_score_driven(
+    estimator: Any, model: ScoreDrivenModel, design: Design, sample: ScaledSample, roles: Roles
+) -> dict[str, TestResult]:
+    """A coefficient claims to move unless its gain is within 1.5 standard errors of zero."""
+    params, errors, claims = estimator.params_, estimator.std_errors_, []
+    for j, name, gains in zip(
+        model.moving, moving_names(roles, model.moving), model.gain.T, strict=True
+    ):
+        label = f"gain[{name}]" if f"gain[{name}]" in params else "gain[all]"
+        if (
+            j < len(model.mean)
+            and gains.any()
+            and (len(gains) > 1 or not params[label] < 1.5 * errors[label])
+        ):
+            claims.append(j)
+    test = getattr(estimator, "autocorrelation_test_", None)
+    own = {"autocorrelation": test} if test else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = model.filter(design, model.initial_state())
+    return diagnose(estimator, sample, result, claims, roles, bool(model.volatility), own)

@@ -48,3 +48,8 @@ def step_correlation(directions: Floats) -> Floats:
     """Of the whitened steps with the errors, if a step is its row's direction times its error."""
     inverse = np.linalg.pinv(symmetric_root(directions.T @ directions / len(directions)))
     return inverse @ directions.mean(axis=0)
+
+
+def most_load(loads: Floats) -> float:
+    """The largest share of its own error that a step may remove, given those in training."""
+    return max(float(np.abs(loads).max(initial=0)) * (1 + 1e-6), 1.0)

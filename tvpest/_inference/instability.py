@@ -7,9 +7,8 @@ from scipy import special
 
 from tvpest._checks import check_choice, check_size, is_integer, is_number, quote
 from tvpest._data.columns import INTERCEPT
-from tvpest._data.sample import spread
 from tvpest._inference.bootstrap import share_beyond
-from tvpest._inference.covariance import Sandwich, principal_axes, resolve_lags
+from tvpest._inference.covariance import Sandwich, principal_axes
 from tvpest._inference.instruments import row_products
 from tvpest._inference.limits import pvalue
 from tvpest._typing import Floats, Ints
@@ -148,7 +147,7 @@ def summarise(kind: str, values: Floats) -> Floats:
 
 
 def wald_sequence(
-    regression: Regression, min_rows: int, cov: str = "unadjusted", hac_lags: int | str = 0
+    regression: Regression, min_rows: int, cov: str = "unadjusted", lags: int = 0
 ) -> Sequence:
     """The Wald statistic for one break after each row, with `min_rows` on either side."""
     errors, X, q, _ = regression = regression.orthonormal()
@@ -164,15 +163,12 @@ def wald_sequence(
         values = (n - k - q) * np.sum(explained / np.maximum(1 - explained, 1e-16), axis=1)
         return Sequence(values, before, df, None, not has_rank)
     changes = changes.reshape(len(before), df)
-    likeliest = before[np.sum(changes**2, axis=1).argmax()]
-    root, lags = _score_root(regression, likeliest, cov, hac_lags)
+    root, lags = _score_root(regression, lags)
     values = np.sum((changes @ root) ** 2, axis=1) / _unevenness(regression, before, shares, roots)
     return Sequence(values, before, df, lags, not has_rank)
 
 
-def nyblom_sequence(
-    regression: Regression, cov: str = "unadjusted", hac_lags: int | str = 0
-) -> Sequence:
+def nyblom_sequence(regression: Regression, cov: str = "unadjusted", lags: int = 0) -> Sequence:
     """The squared length of the scores' running sum, whose mean is Nyblom's statistic."""
     errors, X, q, _ = regression = regression.orthonormal()
     n, k = X.shape
@@ -180,7 +176,7 @@ def nyblom_sequence(
     squares, before = np.sum(sums**2, axis=1), np.arange(1, n + 1)
     if cov == "unadjusted":
         return Sequence((n - k) * squares, before, sums.shape[1], None)
-    root, lags = _score_root(regression, before[squares.argmax()], cov, hac_lags)
+    root, lags = _score_root(regression, lags)
     return Sequence(np.sum((sums @ root) ** 2, axis=1), before, sums.shape[1], lags)
 
 
@@ -209,20 +205,13 @@ def _unevenness(regression: Regression, before: Ints, shares: Floats, roots: Flo
     return np.divide(actual, even, out=np.ones(len(before)), where=np.minimum(actual, even) > 0)
 
 
-def _score_root(
-    regression: Regression, likeliest: int, cov: str, hac_lags: int | str
-) -> tuple[Floats, int]:
+def _score_root(regression: Regression, lags: int) -> tuple[Floats, int]:
     """The inverse root of the variance of the scores' sum, and the lags that it allows for.
 
     One variance, from the constant fit, serves every date. A sandwich of each date's own residuals
-    is too small just where the statistic peaks, and rejects too often. The lags do come from the
-    residuals around the `likeliest` break (Kejriwal 2009), which would pass for autocorrelation.
+    is too small just where the statistic peaks, and rejects too often.
     """
     errors, X, q, periods = regression
-    steps, lags = periods - periods[0], 0
-    if cov == "hac":
-        shift = new_directions(X[:, :q] * (np.arange(len(X)) < likeliest)[:, None], X)
-        scores = row_products(X[:, :q], errors - shift @ (shift.T @ errors))
-        lags = int(resolve_lags(hac_lags, spread(scores, steps, 0.0)))
-    variance = Sandwich(steps, lags).long_run(row_products(X[:, :q], errors))
+    lags = min(lags, int(periods[-1] - periods[0]))
+    variance = Sandwich(periods - periods[0], lags).long_run(row_products(X[:, :q], errors))
     return np.sqrt(len(X)) * inverse_roots(len(X) * variance)[0], lags

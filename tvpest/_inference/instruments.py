@@ -82,15 +82,17 @@ def row_weights(X: Floats) -> Floats:
 
 
 def first_stage_tests(
-    design: Design, first_stage: Floats, names: list[str]
+    design: Design, first_stage: Floats, names: list[str], n_instruments: int | None = None
 ) -> dict[str, TestResult]:
     """The F test of the excluded instruments, for each endogenous regressor.
 
     With several, this is Sanderson and Windmeijer's (2016) conditional F, which asks what the
-    instruments explain of a regressor beyond what they explain of the others.
+    instruments explain of a regressor beyond what they explain of the others. `n_instruments`
+    is the number of columns that went into `Z`, if those were combined.
     """
     fitted = projected(design, first_stage)
-    df = (design.Z.shape[1] - design.X.shape[1] + 1, design.n_obs - design.Z.shape[1])
+    width = n_instruments or design.Z.shape[1]
+    df = (width - design.X.shape[1] + 1, design.n_obs - width)
     tests = {}
     for name, j in zip(names, design.endog, strict=True):
         others = np.arange(design.X.shape[1]) != j

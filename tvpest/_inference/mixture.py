@@ -132,11 +132,13 @@ class StudentPlusNormal(Mixture):
     to about 1e-5. Where the normal error is absent, the scores are the t's own.
     """
 
-    def __init__(self, centre: Floats, scale: float, inverse_df: float, variance: Floats) -> None:
+    def __init__(
+        self, centre: Floats, scale: Floats | float, inverse_df: float, variance: Floats
+    ) -> None:
         nodes, node_weights = np.polynomial.legendre.leggauss(64)
         roots = (nodes + 1) / 2
         precision = 2 * inverse_df * special.gammaincinv(0.5 / inverse_df, roots**4)
-        scales = np.sqrt(variance[..., None] + scale**2 / precision)
+        scales = np.sqrt(variance[..., None] + np.square(scale)[..., None] / precision)
         super().__init__(2 * roots**3 * node_weights, centre[..., None], scales)
         self._alone = Mixture.single(centre, np.array(scale), inverse_df)
         self._variance = variance

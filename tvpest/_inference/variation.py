@@ -23,9 +23,17 @@ from tvpest._inference.instability import (
     Sequence,
     inverse_roots,
     new_directions,
+    nyblom_sequence,
     summarise,
+    wald_sequence,
 )
-from tvpest._inference.instruments import fit_first_stage, projected
+from tvpest._inference.instruments import (
+    LEAST_SCALE,
+    fit_first_stage,
+    measure_units,
+    projected,
+    regress,
+)
 from tvpest._kernels.sieve import recolour, sieve_covariance
 from tvpest._typing import Floats, Ints
 
@@ -63,10 +71,36 @@ class Scores(NamedTuple):
     def of_design(cls, design: Design, moving: list[int]) -> "Scores":
         """Of two-stage least squares."""
         periods, design = np.flatnonzero(design.observed), design.complete()
+        design = measure_units(design).divide(design)
         order = moving + [j for j in range(design.X.shape[1]) if j not in moving]
         fitted = projected(design, fit_first_stage(design))[:, order]
         regression = Regression(design.y.reshape(len(periods), -1), fitted, len(moving), periods)
         return cls.of(regression, design.X[:, order] if design.endog else None)
+
+
+def stability_sequence(
+    regression: Regression, kind: str, min_rows: int, cov: str, hac_lags: int | str
+) -> Sequence:
+    """For exogenous regressors, as the arguments ``cov`` and ``hac_lags`` ask."""
+    if cov == "hac" and isinstance(hac_lags, str):
+        return bootstrap_sequence(Scores.of(regression), kind, min_rows)
+    lags = int(hac_lags) if cov == "hac" else 0
+    if kind == "nyblom":
+        return nyblom_sequence(regression, cov, lags)
+    return wald_sequence(regression, min_rows, cov, lags)
+
+
+def movement_sequence(scores: Scores, bootstrap: Bootstrap) -> Sequence | None:
+    """Of the exponential Wald test, which suits breaks and drift alike; None if there is none."""
+    n, r, k = scores.weights.shape
+    min_rows = max(int(0.15 * n), -(-scores.n_moving // r) + 1)
+    if not r or n < 2 * min_rows or n * r <= k + scores.n_moving + r:
+        return None
+    left = scores.errors.ravel()
+    left = left - (slopes := scores.slopes.reshape(n * r, k)) @ regress(slopes, left)
+    if np.linalg.norm(left) <= LEAST_SCALE * np.linalg.norm(scores.errors):
+        return None
+    return bootstrap_sequence(scores, "exp", min_rows, bootstrap=bootstrap)
 
 
 def bootstrap_sequence(

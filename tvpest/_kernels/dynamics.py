@@ -79,17 +79,22 @@ def linear_filter_jacobian(
     gain_slot: Ints,
     persistence_slot: Ints,
     n_slots: int,
+    drag: Floats,
+    unexplained: Floats,
 ) -> Floats:
     """Derivatives of the errors of a `linear_filter` run that started from rest (A.5).
 
     The first parameters are the coefficients of the columns of `static`. The slots say which
     of the later ones each entry of `gain` and `persistence` is; a negative slot is a fixed entry.
+
+    Unless it is empty, `drag` is how far each first gain shrinks a row's step, in units of its
+    error. Likewise `unexplained` times the deviations is added to the errors.
     """
     n, k = X.shape
     past = len(steps) - n
     first = static.shape[1]
     n_params = first + n_slots
-    jacobian = np.zeros((n, n_params))
+    jacobian, driving = np.zeros((n, n_params)), np.empty((n, n_params))
     depth = len(persistence) + 1
     recent = np.zeros((depth, k, n_params))  # derivatives of the latest deviations, in a ring
     now = 0
@@ -99,6 +104,13 @@ def linear_filter_jacobian(
         for j in range(k):
             for i in range(n_params):
                 jacobian[t, i] -= X[t, j] * recent[now, j, i]
+        for i in range(n_params):
+            driving[t, i] = jacobian[t, i]
+        for j in range(k if len(drag) else 0):
+            driving[t, first + gain_slot[0, j]] -= drag[t, j]
+        for j in range(k if len(unexplained) else 0):
+            for i in range(n_params):
+                jacobian[t, i] += unexplained[t, j] * recent[now, j, i]
 
         following = now + 1 if now + 1 < depth else 0
         for j in range(k):
@@ -114,7 +126,7 @@ def linear_filter_jacobian(
             for lag in range(min(len(gain), t + 1)):
                 push = gain[lag, j] * direction[t - lag, j]
                 for i in range(n_params):
-                    recent[following, j, i] += push * jacobian[t - lag, i]
+                    recent[following, j, i] += push * driving[t - lag, i]
                 recent[following, j, first + gain_slot[lag, j]] += steps[past + t - lag, j]
         now = following
     return jacobian

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._base.predictive.future import Future, Step, running_mean
+from tvpest._inference import student
 from tvpest._inference.covariance import symmetric_root
 from tvpest._inference.mixture import Mixture, StudentPlusNormal
+from tvpest._inference.volatility import Garch
 from tvpest._typing import Floats
 
 
@@ -17,7 +19,7 @@ class StateSpace(NamedTuple):
     """A hidden state of mean zero, and standard normal shocks u::
 
     error[h]   = loadings[h] state[h] + impact u[h] + each series' own noise
-    state[h+1] = transition state[h] + response u[h]
+    state[h+1] = transition state[h] + response u[h] + carry × the first shock's impact
     """
 
     loadings: Floats  #: periods × series × state
@@ -25,6 +27,7 @@ class StateSpace(NamedTuple):
     transition: Floats
     response: Floats  #: state × shocks
     cov: Floats  #: of the first period's state
+    carry: Floats | float = 0.0  #: as an autoregression carries an error on, outliers and all
 
     @classmethod
     def without_state(cls, n_periods: int, impact: Floats) -> "StateSpace":
@@ -38,13 +41,15 @@ class StateSpace(NamedTuple):
 class LinearFuture(Future):
     """Normal errors: independent ones of size `noise`, plus those of a state-space model.
 
-    With an `inverse_df`, there is one series, and the first shock's impact on it is Student-t.
+    With an `inverse_df` or a `volatility`, there is one series, and the first shock's impact on it
+    is Student-t, or has a variance that follows its own past.
     """
 
     mean: Floats
     noise: Floats | float  #: a standard deviation for each series
     build_system: Callable[[], StateSpace] | None = None
     inverse_df: float = 0.0
+    volatility: Garch = Garch()  #: its `first` is for the first period
 
     @cached_property
     def _system(self) -> StateSpace:
@@ -53,22 +58,29 @@ class LinearFuture(Future):
         return StateSpace.without_state(len(self.mean), np.empty((self.mean[0].size, 0)))
 
     def closed_form(self, average: bool) -> Mixture | None:
-        impact, (from_state, covariances) = self._system.impact, self._second_moments()
-        if self.inverse_df:
-            variance = from_state[:, 0] + self.noise**2 + np.sum(impact[0, 1:] ** 2)
-            known = slice(1 if average else None)  # a sum of t errors has no closed form
-            return StudentPlusNormal(
-                self.mean[known], impact[0, 0], self.inverse_df, variance[known]
-            )
-        mean, variance = self.mean, from_state + self.noise**2 + np.sum(impact**2, axis=1)
+        system, garch = self._system, self.volatility
+        if self.inverse_df or garch.gain:
+            # A sum of such errors has no closed form.
+            known = slice(1 if average or garch.gain or np.any(system.carry) else None)
+            variance = self._second_moments(known)[0][:, 0] + self.noise**2
+            variance += np.sum(system.impact[0, 1:] ** 2)
+            mean, scale = self.mean[known], system.impact[0, 0] * np.sqrt(garch.first)
+            if not self.inverse_df:
+                return Mixture.single(mean, np.sqrt(variance + scale**2))
+            return StudentPlusNormal(mean, scale, self.inverse_df, variance)
+        from_state, covariances = self._second_moments(slice(None))
+        mean, variance = self.mean, from_state + self.noise**2 + np.sum(system.impact**2, axis=1)
         if average:
             counts = np.arange(1, len(mean) + 1)[:, None]
             mean, variance = running_mean(mean), running_mean(variance + 2 * covariances) / counts
         return Mixture.single(mean, np.sqrt(variance).reshape(mean.shape))
 
-    def _second_moments(self) -> tuple[Floats, Floats]:
+    def _second_moments(self, periods: slice) -> tuple[Floats, Floats]:
         """Periods × series: the state's variance in an error, and its covariance with past ones."""
-        loadings, impact, transition, response, cov = self._system
+        loadings, impact, transition, response, cov, carry = self._system
+        if np.any(carry):
+            response = response + np.outer(carry, impact[0] * np.eye(impact.shape[1])[0])
+        loadings = loadings[periods]
         variances, covariances = np.zeros((2, *loadings.shape[:2]))
         added, from_shocks = response @ response.T, response @ impact.T
         with_past = np.zeros(from_shocks.shape)
@@ -81,17 +93,24 @@ class LinearFuture(Future):
         return np.maximum(variances, 0), covariances
 
     def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
-        loadings, impact, transition, response, cov = self._system
+        loadings, impact, transition, response, cov, carry = self._system
         state = rng.standard_normal((n_paths, len(cov))) @ symmetric_root(cov)
-        shape, inverse_df = (n_paths, *self.mean.shape[1:]), self.inverse_df
+        shape, inverse_df, garch = (n_paths, *self.mean.shape[1:]), self.inverse_df, self.volatility
+        variance = np.full(n_paths, garch.first)
         for mean, weights in zip(self.mean, loadings, strict=True):
             shocks = rng.standard_normal((n_paths, impact.shape[1]))
             centre = mean + (state @ weights.T + shocks @ impact.T).reshape(shape)
             outcome = centre + self.noise * rng.standard_normal(shape)
             state = state @ transition.T + shocks @ response.T
-            if inverse_df:
-                centre = outcome - (normal := impact[0, 0] * shocks[:, 0])
-                precision = rng.gamma(0.5 / inverse_df, 2 * inverse_df, n_paths)
-                yield Step(centre + normal / np.sqrt(precision), centre, impact[0, 0], inverse_df)
-            else:
+            if not (inverse_df or garch.gain or np.any(carry)):
                 yield Step(outcome, centre, self.noise)
+                continue
+            centre, error = outcome - impact[0, 0] * shocks[:, 0], shocks[:, 0]
+            if inverse_df:
+                error = error / np.sqrt(rng.gamma(0.5 / inverse_df, 2 * inverse_df, n_paths))
+            scale = impact[0, 0] * np.sqrt(variance)
+            state += (scale * error)[:, None] * carry
+            variance = garch.after(
+                variance, variance * error**2 * student.weights(error, 1, inverse_df)
+            )
+            yield Step(centre + scale * error, centre, scale, inverse_df)

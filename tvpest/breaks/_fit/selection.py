@@ -8,9 +8,9 @@ import pandas as pd
 
 from tvpest._checks import warn
 from tvpest._inference.hypotheses import TestResult
-from tvpest._inference.instability import Regression, fewest_rows, wald_sequence
+from tvpest._inference.instability import Regression, fewest_rows
 from tvpest._inference.instruments import LEAST_SCALE, partial_out
-from tvpest._inference.limits import pvalue
+from tvpest._inference.variation import stability_sequence
 from tvpest._typing import Floats, Ints
 from tvpest.breaks._fit.search import Partition, regime_design, search
 from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
@@ -95,14 +95,14 @@ def sequential_test(
     """
     regimes = [regression.take(slice(*ends)) for ends in pairwise([0, *breaks, len(regression.Y)])]
     sequences = [
-        wald_sequence(regime, min_rows, cov, hac_lags)
+        stability_sequence(regime, "sup", min_rows, cov, hac_lags)
         for regime in regimes
         if regime.most_breaks(min_rows) and regime.orthonormal().has_errors
     ]
     if not sequences:
         return None
     statistic = float(max(sequence.values.max() for sequence in sequences))
-    each = np.array([pvalue("sup", statistic, s.df, s.trim) for s in sequences])
+    each = np.array([sequence.pvalue("sup", statistic) for sequence in sequences])
     count = len(breaks)
     return TestResult(
         statistic,

@@ -1,7 +1,6 @@
 """Reading data for, fitting and scoring a model that is only moment conditions."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,9 +11,11 @@ from tvpest._base.sequential import Absorbed, SequentialEstimator
 from tvpest._checks import check_flag, check_integer, check_size, warn
 from tvpest._data.rows import Rows, check_instruments, join_without_outcome, read_without_outcome
 from tvpest._data.sample import Placement, spread
+from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.covariance import check_hac_lags
-from tvpest._inference.hypotheses import TestResult, restriction_test
+from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import row_products
+from tvpest._kernels.interrupts import guard
 from tvpest._typing import ColumnSpec, Data, Floats, Ints
 from tvpest.exceptions import (
     DataWarning,
@@ -23,6 +24,7 @@ from tvpest.exceptions import (
 from tvpest.gmm._conditions.binding import Conditions, Periods, bind, starting_point
 from tvpest.gmm._conditions.function import name_errors
 from tvpest.gmm._conditions.model import Diverged, MomentModel, MomentPass
+from tvpest.gmm._conditions.problem import Problem
 from tvpest.gmm._conditions.sample_checks import (
     check_count,
     check_finite,
@@ -30,6 +32,8 @@ from tvpest.gmm._conditions.sample_checks import (
     warn_of_columns,
     whiten_instruments,
 )
+from tvpest.gmm._conditions.stability import moment_scores
+from tvpest.stability._fitted import scores_test
 
 _WORST_SCORE = -1e100
 
@@ -120,22 +124,6 @@ class MomentEstimator(SequentialEstimator):
 
         return self._refit(fill)
 
-    def wald_test(self, restrictions: Mapping[str, float] | Callable) -> TestResult:
-        """Test restrictions on `params_`, by the delta method.
-
-        Parameters
-        ----------
-        restrictions : dict or callable
-            Values by name, or a function of the array of `params_` that returns one or more
-            numbers, which are zero under the null.
-
-        Returns
-        -------
-        TestResult
-        """
-        check_is_fitted(self)
-        return restriction_test(restrictions, self.params_, self.cov_params_.to_numpy())
-
     @property
     def residuals_(self) -> pd.DataFrame:
         """Each condition in each row seen, at that row's parameters; NaN in incomplete rows."""
@@ -144,6 +132,18 @@ class MomentEstimator(SequentialEstimator):
         return pd.DataFrame(
             sample.column("residuals"), sample.labels(), self._model.conditions.names
         )
+
+    def _test_stability(self, theta: Floats, tested: list[int], bootstrap: Bootstrap) -> TestResult:
+        model, conditions = self._model, self._model.conditions
+        if not tested:
+            raise ValueError("There is nothing to test: no parameter is free to vary.")
+        periods = conditions.arrange(self._arrange(*self._sample.fitted_rows()))
+        with guard(), np.errstate(all="ignore"):
+            problem = Problem(conditions, periods, model.whiten, theta.copy(), 1)
+            scores = moment_scores(problem, theta.copy(), tested)
+        names = ", ".join(conditions.parameters[i] for i in tested)
+        null = f"{names} {'is' if len(tested) == 1 else 'are'} constant"
+        return scores_test(scores, null, self._sample, bootstrap)
 
     def _read(self, X: Data, y: Data, Z: Data) -> Rows:
         table, extra = read_without_outcome(X, y, Z)

@@ -15,7 +15,7 @@ from tvpest._inference.hypotheses import TestResult, chi2_test, read_values
 from tvpest._inference.optimize import Optimum
 from tvpest._kernels.interrupts import guard
 from tvpest._pickling import public
-from tvpest._typing import ColumnSpec, Floats
+from tvpest._typing import ColumnSpec, Floats, Seed
 from tvpest.exceptions import ConvergenceWarning, DataWarning, IdentificationWarning
 from tvpest.gmm._conditions.binding import Conditions, Periods
 from tvpest.gmm._conditions.diagnosis import (
@@ -34,6 +34,9 @@ from tvpest.gmm._conditions.steps import first_step, snap
 from tvpest.gmm._conditions.weights import Weights, read_weight_matrix
 from tvpest.gmm._static.inference import Linearised, j_test, least_j
 from tvpest.gmm._static.model import GMMModel, LagState
+from tvpest.stability._fitted import (
+    read_bootstrap,
+)
 
 _WEIGHTINGS = {
     "two-step": "two-step",
@@ -233,6 +236,46 @@ class GMM(MomentEstimator):
                 "A search did not reach its minimum, so the test is unreliable.", ConvergenceWarning
             )
         return chi2_test(max(difference, 0), len(places), null=null, name="Difference in J")
+
+    def stability_test(
+        self,
+        n_boot: int = 499,
+        *,
+        time_varying: ColumnSpec = None,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """Test that the parameters are constant, on the rows that `fit` saw.
+
+        It looks for a shift in the part of the conditions that identifies them (Andrews, 1993), by
+        the exponential Wald statistic. A bootstrap allows for autocorrelation and a changing
+        variance.
+
+        Parameters
+        ----------
+        n_boot : int, default=499
+            The number of bootstrap samples. The least p-value is 1 ÷ (`n_boot` + 1).
+        time_varying : list of str or int, optional
+            The parameters to test. The default is all that the bounds leave free.
+        random_state : int, numpy.random.Generator or None, default=0
+        n_jobs : int, optional
+            Workers, as in joblib. The result does not depend on it.
+        verbose : bool, default=False
+            Show a progress bar.
+
+        Returns
+        -------
+        StabilityResult
+        """
+        check_is_fitted(self)
+        bootstrap, model = read_bootstrap(n_boot, random_state, n_jobs, verbose), self._model
+        names, (lower, upper) = model.conditions.parameters, model.conditions.box
+        listed = compress(names, lower < upper) if time_varying is None else time_varying
+        tested = pick_names("time_varying", listed, names)
+        if fixed := [names[i] for i in tested if lower[i] == upper[i]]:
+            raise ValueError(f"The bounds fix {quote(fixed)}, so there is nothing to test.")
+        return self._test_stability(model.theta, tested, bootstrap)
 
     def _check_params(self) -> None:
         super()._check_params()

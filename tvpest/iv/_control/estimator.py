@@ -29,7 +29,7 @@ from tvpest._kernels.interrupts import guard
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Seed
 from tvpest.iv._control.fit.bandwidth import least_half_width
-from tvpest.iv._control.fit.estimate import ControlOptions, fit_control_function
+from tvpest.iv._control.fit.estimate import GARCH_WINS, ControlOptions, fit_control_function
 from tvpest.iv._control.fit.identification import (
     WEAK_STRENGTH,
 )
@@ -39,6 +39,7 @@ from tvpest.iv._control.model.path import ControlModel, ControlState
 class ControlFit(NamedTuple):
     cov: str
     bias: Floats  #: that the bandwidth brings to each endogenous coefficient; empty if unknown
+    garch_advantage: float | None = None
 
 
 @public
@@ -95,6 +96,9 @@ class ControlFunctionIV(FilterRegressor):
         Of each endogenous regressor, in the rows seen.
     bandwidth_ : float
         The one that was used.
+    diagnostics_ : dict of TestResult
+        That the error's scale does not move with the volatility and, with strong instruments, that
+        the estimates agree with two-stage least squares. It is empty if nothing is identified.
     identification_strength_ : float
         The variation that identifies the coefficients, over what noise alone would give. It
         is near 1 if nothing is identified, and the fit warns below 5.
@@ -225,14 +229,19 @@ class ControlFunctionIV(FilterRegressor):
 
     def _estimate(self, design: Design, previous: Self | None) -> ControlModel:
         bootstrap = Bootstrap(self.n_boot, self.random_state, self.n_jobs, self.verbose)
-        options = ControlOptions(int(self.case), self.bandwidth, self.cov, self.hac_lags, bootstrap)
+        options = ControlOptions(
+            int(self.case), self.bandwidth, self.cov, self.hac_lags, bootstrap, diagnose=True
+        )
         found = fit_control_function(design, self._roles, options, self.endog is None)
         self._set_estimates(*found.estimates)
-        self._estimation, self.bandwidth_ = ControlFit(self.cov, found.bias), found.bandwidth
+        self._estimation, self.bandwidth_ = (
+            ControlFit(self.cov, found.bias, found.garch_advantage),
+            found.bandwidth,
+        )
         self.converged_, self.n_iter_, self.hac_lags_ = found.converged, found.n_iter, found.lags
         self.identification_strength_ = found.strength
         self.endogeneity_test_ = found.endogeneity_test
-        self.first_stage_tests_ = found.first_stage_tests
+        self.first_stage_tests_, self.diagnostics_ = found.first_stage_tests, found.diagnostics
         return found.model
 
     def _path_names(self) -> list[str]:
@@ -262,13 +271,17 @@ class ControlFunctionIV(FilterRegressor):
             facts["Identification"] = (
                 f"strength {self.identification_strength_:.1f} (weak below {WEAK_STRENGTH:g})"
             )
+            if (advantage := self._estimation.garch_advantage) is not None:
+                facts["GARCH's advantage"] = f"{advantage:.1f} (a problem above {GARCH_WINS:g})"
             notes.append(
                 "The estimates assume that the structural error's scale does not move with the "
                 "regressors' volatility. If it does, they are biased, even with strong instruments."
             )
         facts["Standard errors"] = errors[self._estimation.cov]
         tests = [self.endogeneity_test_] if self.endogeneity_test_ else []
-        return Report(facts, [*self.first_stage_tests_.values(), *tests], notes)
+        return Report(
+            facts, [*self.first_stage_tests_.values(), *tests, *self.diagnostics_.values()], notes
+        )
 
 
 def _check_bandwidth(bandwidth: Any) -> None:

@@ -7,21 +7,31 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.drifting import moving_names, path_names
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.score_driven import check_search_arguments, report_regression
+from tvpest._base.score_driven import (
+    check_search_arguments,
+    diagnose_score_driven,
+    report_regression,
+)
 from tvpest._base.sequential import bands_frame
 from tvpest._checks import check_choice, check_flag, check_integer, check_level, check_size
 from tvpest._data.design import Design
 from tvpest._inference.bootstrap import Bootstrap
-from tvpest._inference.drift import ScaledSample
+from tvpest._inference.differencing import count_usable
+from tvpest._inference.drift import ScaledSample, check_error_arguments
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Seed
 from tvpest.iv._score.fit.bootstrap import likelihood_ratio, path_quantiles, refit
 from tvpest.iv._score.fit.estimate import ScoreEstimation, ScoreFit
 from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScoreSpecification
+from tvpest.iv._score.fit.search import fit_constant
 from tvpest.iv._score.model import ScoreModel, ScoreState
+from tvpest.stability._fitted import (
+    moving_coefficients_test,
+)
 
 
 @public
@@ -53,6 +63,15 @@ class IVScoreFilter(FilterRegressor):
     update_rule : {"explicit", "implicit"}, default="explicit"
         The explicit rule is the paper's. The implicit one takes the error at the updated
         coefficients, so that a large regressor cannot make them overshoot.
+    ar_order : int, default=0
+        The lags of the errors' autoregression, at most 24. The first `ar_order` rows, and as many
+        after each gap, serve only as lags.
+    volatility : {"constant", "garch"}, default="constant"
+        Under "garch" the error's variance follows past errors, and a noisy period moves the
+        coefficients less. `filter` then has a column ``sigma``.
+    first_stage : {"constant", "moving"}, default="constant"
+        Under "moving" its coefficients follow random walks, and each control has a gain of its own
+        and a column ``control[x]`` in `filter`.
     hac_lags : "auto" or int, default="auto"
         Bartlett lags in the standard errors. "auto" follows Newey and West (1994).
     max_iter : int, default=200
@@ -64,7 +83,8 @@ class IVScoreFilter(FilterRegressor):
     ----------
     params_, std_errors_ : pandas.Series
         Each coefficient's long-run mean under its own name, then ``control[x]``, ``gain[x]``,
-        ``persistence[x]``, ``error_scale`` and, under Student's t, ``error_df``. The standard
+        ``persistence[x]`` and ``error_scale``. The options add ``control_lag1[x]``, ``ar1``,
+        ``volatility_gain``, ``volatility_persistence`` and ``error_df``. The standard
         errors allow for the first stage. One on a boundary is NaN, with a warning.
     cov_params_ : pandas.DataFrame
     coef_, intercept_ : numpy.ndarray, float
@@ -81,6 +101,8 @@ class IVScoreFilter(FilterRegressor):
         The Wald test that every control is zero; None without instruments.
     autocorrelation_test_ : TestResult
         Of the errors, up to lag 4.
+    diagnostics_ : dict of TestResult
+        Of autocorrelation, a changing variance, and the stability of the first stage and control.
     lyapunov_exponent_ : float
         The rate at which the filter forgets its start. The fit keeps it negative, and with no
         gain it is minus infinity.
@@ -116,6 +138,9 @@ class IVScoreFilter(FilterRegressor):
         fit_intercept: bool = True,
         distribution: str = "normal",
         update_rule: str = "explicit",
+        ar_order: int = 0,
+        volatility: str = "constant",
+        first_stage: str = "constant",
         hac_lags: int | str = "auto",
         max_iter: int = 200,
         warm_start: bool = False,
@@ -126,6 +151,9 @@ class IVScoreFilter(FilterRegressor):
         self.fit_intercept = fit_intercept
         self.distribution = distribution
         self.update_rule = update_rule
+        self.ar_order = ar_order
+        self.volatility = volatility
+        self.first_stage = first_stage
         self.hac_lags = hac_lags
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -143,8 +171,8 @@ class IVScoreFilter(FilterRegressor):
         """Pointwise bootstrap bands for the path of `filter`.
 
         Both stages are refitted to each bootstrap sample, and those estimates filter the rows
-        that were seen. The bands assume uncorrelated errors, and unlike `conf_int` are too narrow
-        if `autocorrelation_test_` rejects.
+        that were seen. The bands assume that `ar_order` leaves the errors uncorrelated, and
+        unlike `conf_int` are too narrow if `autocorrelation_test_` rejects.
 
         Parameters
         ----------
@@ -173,55 +201,61 @@ class IVScoreFilter(FilterRegressor):
         replicates = bootstrap.map(partial(refit, self._likelihood(), self._estimation.point))
 
         rows, placement = self._sample.rows()
-        design = self._model.units.divide(self._arrange(rows, placement.steps)).zero_filled()
-        first = int(np.argmax(design.observed))
+        design = self._model.prepare(self._arrange(rows, placement.steps))[0].zero_filled()
         quantiles = path_quantiles(
-            design.take(slice(first, None)),
-            replicates,
-            self._estimation.spec,
-            [(1 - level) / 2, (1 + level) / 2],
-            tracking_error,
+            design, replicates, [(1 - level) / 2, (1 + level) / 2], tracking_error
         )
-        bands = quantiles[np.maximum(placement.steps - first, 0)] * self._model.units.coef[:, None]
-        return bands_frame(bands, self._sample.labels(), self._path_names())
+        bands = quantiles[placement.steps] * self._model.units.coef[:, None]
+        return bands_frame(bands, self._sample.labels(), self._roles.coef_names)
 
     def time_variation_test(
         self,
         n_boot: int = 499,
         *,
+        method: str = "robust",
         random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> TestResult:
-        """The likelihood-ratio test that every gain is zero, on the rows that `fit` saw.
-
-        The persistence is unidentified under that null, so the p-value is from a bootstrap.
-        Autocorrelated errors also make it reject.
+        """Test that the coefficients in `time_varying` are constant, on the rows that `fit` saw.
 
         Parameters
         ----------
         n_boot, random_state, n_jobs, verbose
             As in `confidence_bands`.
+        method : {"robust", "lr"}, default="robust"
+            "robust" looks for a shift in the mean of the scores of two-stage least squares. It
+            stays valid under autocorrelation, a changing variance and a moving first stage. "lr"
+            is the likelihood ratio of every gain being zero. It has more power against quick
+            movements, and rejects whenever the errors differ from the model's.
 
         Returns
         -------
         TestResult
+            Under "robust" it is a `StabilityResult`, which `plot_stability` can draw.
         """
-        bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        if not self._estimation.spec.moving:
-            raise ValueError("There is nothing to test: time_varying lists no coefficient.")
+        check_choice("method", method, ("robust", "lr"))
+        bootstrap, names = (
+            self._bootstrap(n_boot, random_state, n_jobs, verbose),
+            self._roles.coef_names,
+        )
+        moving, point = [j for j in self._model.moving if j < len(names)], self._estimation.point
+        if method == "robust" or not moving:
+            return moving_coefficients_test(
+                self._fitted_design(), moving, names, self._sample, bootstrap
+            )
         likelihood, statistic, pvalue = self._likelihood(), 0.0, 1.0
         if self._model.gain.any():
-            constant = likelihood.fit_constant()
-            statistic = 2 * (constant.value - likelihood.value(self._estimation.point))
-            pvalue = bootstrap.pvalue(
-                statistic, partial(likelihood_ratio, likelihood, constant.point)
-            )
-        null = f"no time variation in {', '.join(self._roles.names_of(self._model.moving))}"
+            constant = fit_constant(likelihood)
+            statistic = 2 * (constant.value - likelihood.value(point))
+            task = partial(likelihood_ratio, likelihood, constant.point)
+            pvalue = bootstrap.pvalue(statistic, task)
+        null = f"no time variation in {', '.join(moving_names(self._roles, self._model.moving))}"
         return TestResult(statistic, pvalue, None, null, name="Time variation (bootstrap LR)")
 
     def _check_params(self) -> None:
         check_search_arguments(self)
+        check_error_arguments(self)
         check_choice("distribution", self.distribution, ("normal", "t"))
         check_choice("update_rule", self.update_rule, ("explicit", "implicit"))
 
@@ -231,10 +265,17 @@ class IVScoreFilter(FilterRegressor):
             moving = design.endog or list(range(roles.intercept, design.X.shape[1])) or [0]
         else:
             moving = roles.select("time_varying", self.time_varying)
+        sample = ScaledSample.of(design, roles.endog_names, self.first_stage == "moving")
+        n_coef, self.n_obs_ = design.X.shape[1], count_usable(design, self.ar_order)
         spec = ScoreSpecification(
-            moving, self.distribution == "t", self.update_rule == "implicit", int(self.max_iter)
+            moving=moving
+            + [n_coef + i for i in range(len(design.endog)) if sample.moving_first_stage],
+            student=self.distribution == "t",
+            implicit=self.update_rule == "implicit",
+            max_iter=int(self.max_iter),
+            ar_order=int(self.ar_order),
+            garch=self.volatility == "garch",
         )
-        sample = ScaledSample.of(design, roles.endog_names)
         found = ScoreEstimation(sample, spec, previous._estimation if previous else None)
         model, best = found.model(), found.optimum
         self._estimation = ScoreFit(spec, best.point)
@@ -245,14 +286,18 @@ class IVScoreFilter(FilterRegressor):
         self._set_likelihood(-best.value - self.n_obs_ * np.log(model.units.y), n_params)
         self.converged_, self.n_iter_ = best.converged, best.n_iter
         initial = model.mean.copy()
-        initial[moving] += model.first_deviation
+        initial[moving] += model.first_deviation[: len(moving)]
         names = pd.Index(roles.coef_names, dtype=object)
         self.initial_coef_ = pd.Series(initial * model.units.coef, index=names)
         self.lyapunov_exponent_ = found.likelihood.lyapunov(best.point, found.run)
         self.first_stage_tests_ = sample.first_stage_tests
         self.autocorrelation_test_ = found.autocorrelation_test()
         self.endogeneity_test_ = found.endogeneity_test(estimates, roles.endog_names)
+        self.diagnostics_ = diagnose_score_driven(self, model, design, sample, roles)
         return model
+
+    def _path_names(self) -> list[str]:
+        return path_names(self._roles, self._model.moving, bool(self._model.volatility))
 
     def _bootstrap(self, n_boot: int, seed: Seed, n_jobs: int | None, verbose: bool) -> Bootstrap:
         check_is_fitted(self)
@@ -262,7 +307,7 @@ class IVScoreFilter(FilterRegressor):
 
     def _likelihood(self) -> ScoreLikelihood:
         """Of the rows that ``fit`` saw."""
-        scaled = self._model.units.divide(self._fitted_design().trimmed()).zero_filled()
+        scaled = self._model.prepare(self._fitted_design().trimmed())[0].zero_filled()
         return ScoreLikelihood(scaled, self._model.first_stage, self._estimation.spec)
 
     def _report(self) -> Report:
@@ -270,7 +315,7 @@ class IVScoreFilter(FilterRegressor):
         spec = self._estimation.spec
         model = f"{'Student-t' if spec.student else 'normal'} errors, "
         model += f"{'implicit' if spec.implicit else 'explicit'} update"
-        tests += [test for test in (self.endogeneity_test_, self.autocorrelation_test_) if test]
+        tests += [self.endogeneity_test_] if self.endogeneity_test_ else []
         if spec.moving:
             notes.insert(0, "A time-varying coefficient's row shows its long-run mean.")
         if self.autocorrelation_test_ and self.autocorrelation_test_.pvalue < 0.01:

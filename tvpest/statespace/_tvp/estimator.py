@@ -1,27 +1,33 @@
 """A regression whose coefficients follow random walks."""
 
+from itertools import compress
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.drifting import describe_first_stage, diagnose, moving_names, path_names
 from tvpest._base.estimator import Report
 from tvpest._base.model import FilterPass
 from tvpest._base.regressor import FilterRegressor
 from tvpest._base.sequential import Absorbed
-from tvpest._checks import check_choice, check_integer
+from tvpest._checks import check_choice, check_flag, check_integer, is_number
 from tvpest._data.design import Design
-from tvpest._inference.drift import ScaledSample
+from tvpest._inference.differencing import count_usable
+from tvpest._inference.drift import ScaledSample, check_error_arguments
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
-from tvpest._typing import ColumnSpec, Floats
+from tvpest._typing import ColumnSpec, Floats, Seed
+from tvpest.stability._fitted import (
+    check_robust,
+    moving_coefficients_test,
+    read_bootstrap,
+)
 from tvpest.statespace._tvp.fit import median_unbiased as unbiased
 from tvpest.statespace._tvp.fit.estimate import TVPFit, TVPOptions, fit_drift
-from tvpest.statespace._tvp.model.regression import TVPModel
-from tvpest.statespace._tvp.model.walks import WalkState, check_filter_size
-
-_MOST_LAGS = 24
+from tvpest.statespace._tvp.model.regression import TVPModel, TVPState
+from tvpest.statespace._tvp.model.walks import check_filter_size
 
 
 @public
@@ -51,8 +57,21 @@ class TVPRegression(FilterRegressor):
         for that case, and has one parameter λ for all moving coefficients.
     statistic : {"nyblom", "mean_wald", "exp_wald", "sup_wald"}, default="nyblom"
         The stability test that the median-unbiased estimator inverts.
+    drift : float, optional
+        Fix λ, as in the notes, instead of estimating the steps' variances. 0 gives constant
+        coefficients.
+    mean_reverting : bool, default=False
+        Each moving coefficient is an AR(1) around a mean of its own, and no random walk.
     ar_order : int, default=0
         The lags of the errors' autoregression, at most 24.
+    volatility : {"constant", "garch"}, default="constant"
+        Under "garch" the noise's variance follows past errors, and a noisy period moves the
+        coefficients less. `filter` then has a column ``sigma``.
+    distribution : {"normal", "t"}, default="normal"
+        Of the noise. Under Student's t, an outlier barely moves the coefficients.
+    first_stage : {"constant", "moving"}, default="constant"
+        Under "moving" its coefficients follow random walks, and the controls drift too. `filter`
+        then has a column ``control[x]``.
     max_iter : int, default=200
         For each start of the likelihood's search.
 
@@ -61,10 +80,13 @@ class TVPRegression(FilterRegressor):
     params_, std_errors_ : pandas.Series
         The constant coefficients under their own names, then ``control[x]``, ``noise_variance``,
         ``state_variance[x]``, ``ar1``... and, if it is median-unbiased, ``lambda``. `conf_int` has
-        intervals for that and the state variances, though they then lack standard errors.
+        intervals for that and the state variances, though they then lack standard errors. The
+        options add means, ``persistence[x]``, ``volatility_gain``, ``volatility_persistence`` and
+        ``error_df``.
     cov_params_ : pandas.DataFrame
     noise_variance_ : float
-        Of the errors, or of their shocks if they are autoregressive.
+        Of the errors, or of their shocks if they are autoregressive. It is the long-run one under
+        "garch", and the square of the scale under "t".
     state_variance_ : pandas.Series
         Of each coefficient's steps; zero for one that is constant.
     coef_, intercept_ : numpy.ndarray, float
@@ -74,6 +96,8 @@ class TVPRegression(FilterRegressor):
     stability_test_ : TestResult or None
         The test that gave a median-unbiased estimate.
     first_stage_tests_ : dict of TestResult
+    diagnostics_ : dict of TestResult
+        Of autocorrelation, a changing variance, and the stability of the first stage and control.
     log_likelihood_, aic_, bic_ : float
         From the sum of `log_density`, which leaves out those first rows.
     n_obs_, n_iter_ : int
@@ -81,7 +105,7 @@ class TVPRegression(FilterRegressor):
 
     Notes
     -----
-    Under "median_unbiased" the steps have the covariance (λ/T)² σ² M⁻¹, where M is the second
+    Under "median_unbiased" or `drift` the steps have the covariance (λ/T)² σ² M⁻¹. M is the second
     moment of the moving regressors after the errors' autoregression has filtered them, and σ² the
     noise variance. For a level, a step's standard deviation is λ/T times the errors' long-run one.
 
@@ -106,7 +130,7 @@ class TVPRegression(FilterRegressor):
 
     stability_test_: TestResult | None
     _model: TVPModel
-    _state: WalkState
+    _state: TVPState
     _estimation: TVPFit
     _why_unpredictable = "an earlier row from which to learn a coefficient"
 
@@ -119,7 +143,12 @@ class TVPRegression(FilterRegressor):
         fit_intercept: bool = True,
         method: str = "ml",
         statistic: str = "nyblom",
+        drift: float | None = None,
+        mean_reverting: bool = False,
         ar_order: int = 0,
+        volatility: str = "constant",
+        distribution: str = "normal",
+        first_stage: str = "constant",
         max_iter: int = 200,
     ) -> None:
         self.endog = endog
@@ -128,7 +157,12 @@ class TVPRegression(FilterRegressor):
         self.fit_intercept = fit_intercept
         self.method = method
         self.statistic = statistic
+        self.drift = drift
+        self.mean_reverting = mean_reverting
         self.ar_order = ar_order
+        self.volatility = volatility
+        self.distribution = distribution
+        self.first_stage = first_stage
         self.max_iter = max_iter
 
     def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
@@ -150,30 +184,90 @@ class TVPRegression(FilterRegressor):
             The rows of `filter`. ``bands["x"]`` has the columns ``lower`` and ``upper``.
         """
         check_is_fitted(self)
-        return self._confidence_bands(level, smoothed, self._roles.names_of(self._model.moving))
+        names = self._roles.names_of(
+            [j for j in self._model.moving if j < len(self._model.units.X)]
+        )
+        return self._confidence_bands(level, smoothed, names)
+
+    def time_variation_test(
+        self,
+        n_boot: int = 499,
+        *,
+        method: str = "robust",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """Test that the coefficients in `time_varying` are constant, on the rows that `fit` saw.
+
+        It is the robust test of `IVScoreFilter.time_variation_test`, with the same arguments.
+        """
+        check_is_fitted(self)
+        check_robust(method)
+        bootstrap, names = (
+            read_bootstrap(n_boot, random_state, n_jobs, verbose),
+            self._roles.coef_names,
+        )
+        moving = [j for j in self._model.moving if j < len(names)]
+        return moving_coefficients_test(
+            self._fitted_design(), moving, names, self._sample, bootstrap
+        )
 
     def _check_params(self) -> None:
         check_choice("method", self.method, ("ml", "median_unbiased"))
         check_choice("statistic", self.statistic, list(unbiased.STATISTICS))
-        check_integer("ar_order", self.ar_order, 0, _MOST_LAGS)
+        check_choice("distribution", self.distribution, ("normal", "t"))
+        check_error_arguments(self)
+        check_flag("mean_reverting", self.mean_reverting)
         check_integer("max_iter", self.max_iter, 1)
+        if self.drift is not None and not (is_number(self.drift) and 0 <= self.drift <= 1e6):
+            raise ValueError(f"drift must be None, or a lambda from 0 to 1e6; got {self.drift!r}.")
+        if self.method == "median_unbiased" and (self.drift is not None or self.mean_reverting):
+            raise ValueError(
+                "method='median_unbiased' estimates the drift of random walks, so it takes "
+                "neither drift nor mean_reverting=True. Use method='ml'."
+            )
 
     def _estimate(self, design: Design, previous: Self | None) -> TVPModel:
-        roles, moving = self._roles, self._roles.moving(self.time_varying)
+        roles, moving, k = self._roles, self._roles.moving(self.time_varying), design.X.shape[1]
         check_filter_size(len(moving) + self.ar_order, len(design.y), len(moving) + 1)
-        sample = ScaledSample.of(design, roles.endog_names)
-        options = TVPOptions(self.method, self.statistic, self.ar_order, self.max_iter)
-        found = fit_drift(sample, moving, roles, options)
+        sample = ScaledSample.of(design, roles.endog_names, self.first_stage == "moving")
+        controls = [k + i for i in range(len(design.endog)) if sample.moving_first_stage]
+        if self.drift:
+            count_usable(design, self.ar_order)
+        options = TVPOptions(
+            method=self.method,
+            statistic=self.statistic,
+            ar_order=int(self.ar_order),
+            max_iter=int(self.max_iter),
+            mean_reverting=bool(self.mean_reverting),
+            garch=self.volatility == "garch",
+            student=self.distribution == "t",
+            size=None if self.drift is None else float(self.drift),
+        )
+        found = fit_drift(sample, moving + controls, roles, options)
+        result = found.model.filter(design, found.model.initial_state())
         self._set_estimates(*found.estimates)
-        self._set_likelihood(found.log_likelihood, found.n_params)
+        self._set_likelihood(np.nansum(result.log_density[design.observed]), found.n_params)
         walks, _, self.n_iter_, self.converged_ = found.variances
         self._estimation, self.stability_test_ = found.fit, found.stability_test
         self.first_stage_tests_ = sample.first_stage_tests
         self.noise_variance_ = walks.noise * sample.units.y**2
-        drifts = np.zeros(len(roles.coef_names))
-        drifts[moving] = walks.drift.diagonal() * sample.units.coef[moving] ** 2
+        drifts = np.zeros(k)
+        drifts[moving] = walks.drift.diagonal()[: len(moving)] * sample.units.coef[moving] ** 2
         self.state_variance_ = pd.Series(drifts, pd.Index(roles.coef_names, dtype=object))
+
+        labels = [f"state_variance[{name}]" for name in roles.names_of(moving)]
+        # Its interval is normal in its root, and leaves out zero from one standard error on.
+        is_clear = drifts[moving] > np.nan_to_num(0.8 * self.std_errors_[labels].to_numpy())
+        if self.stability_test_:
+            is_clear &= self.stability_test_.pvalue < 0.1
+        claims = list(compress(moving, is_clear)) if self.drift is None else []
+        self.diagnostics_ = diagnose(self, sample, result, claims, roles, bool(walks.volatility))
         return found.model
+
+    def _path_names(self) -> list[str]:
+        return path_names(self._roles, self._model.moving, bool(self._model.walks.volatility))
 
     def _absorbed(self, data: Design, result: FilterPass) -> Absorbed:
         """The first rows have no density, but they do move the filter."""
@@ -190,23 +284,25 @@ class TVPRegression(FilterRegressor):
         inversion, unit_drift = self._estimation
         if inversion and unit_drift is not None:
             ends, drifts = inversion.interval(level), slice(first + 1, variances.stop)
-            unit = unit_drift * self._model.units.coef[self._model.moving] ** 2
+            coef, names = self._model.units.coef, self._roles.coef_names
+            every = np.append(coef, coef[[names.index(name) for name in self._roles.endog_names]])
+            unit = unit_drift * every[self._model.moving] ** 2
             (lower[drifts], upper[drifts]), (lower[-1], upper[-1]) = np.outer(ends**2, unit), ends
         return lower, upper
 
     def _report(self) -> Report:
+        model, roles = self._model, self._roles
         facts = {
-            "Time-varying": ", ".join(self._roles.names_of(self._model.moving)) or "none",
-            **self._roles.describe(),
+            "Time-varying": ", ".join(moving_names(roles, model.moving)) or "none",
+            **roles.describe(),
+            **describe_first_stage(model.moving_first_stage, roles, self._sample),
             "Method": "median-unbiased" if self.stability_test_ else "maximum likelihood",
         }
         tests = [*filter(None, [self.stability_test_]), *self.first_stage_tests_.values()]
+        tests += self.diagnostics_.values()
         notes = []
-        if self.state_variance_.any() and not len(self._model.walks.ar):
-            notes.append(
-                "Autocorrelated errors can pass for a drifting coefficient. Check that the drift "
-                "survives ar_order=1 or more."
-            )
+        if len(model.walks.persistence):
+            notes.append("A time-varying coefficient's row shows its long-run mean.")
         if self.stability_test_:
             notes.append(
                 "The drift has no standard error, since its estimate is far from normal. Its "

@@ -1,18 +1,50 @@
 """What `GaMM` and `GaMMRegressor` share: their settings, their estimates and their report."""
 
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tvpest._base.estimator import Report
 from tvpest._base.score_driven import warn_of_optimum
 from tvpest._checks import check_choice, check_flag, is_number, warn
+from tvpest._data.columns import Roles
+from tvpest._inference.differencing import serial_names
 from tvpest._inference.estimates import from_influence
-from tvpest._typing import Floats
+from tvpest._inference.instruments import Units
+from tvpest._inference.volatility import GARCH_NAMES
+from tvpest._typing import Bools, Floats
 from tvpest.exceptions import IdentificationWarning
 from tvpest.gmm._gamm.fit.criteria import Estimate
+from tvpest.gmm._gamm.fit.regression import Turn
 from tvpest.gmm._gamm.model.layout import Layout, check_order
+
+
+class Others(NamedTuple):
+    """Estimates of the errors' own model, in the user's units."""
+
+    names: list[str]
+    values: Floats
+    influence: Floats
+    free: Bools
+
+
+def label_errors(turn: Turn, roles: Roles, units: Units, has_garch: bool) -> Others | None:
+    if turn.errors is None:
+        return None
+    (ar, lagged), endog = turn.errors.serial, [roles.coef_names.index(n) for n in roles.endog_names]
+    unit = np.append(np.ones(len(ar)), np.tile(units.coef[endog], len(ar)))
+    names = [name for part in serial_names(roles, len(ar)) for name in part]
+    values, influence = np.append(ar, lagged) * unit, turn.errors.influence * unit
+    free = ~np.isnan(influence.sum(axis=0))
+    if has_garch:
+        found = turn.volatility
+        names, values = names + GARCH_NAMES, np.append(values, found.garch[:2] if found else [0, 0])
+        influence = np.hstack(
+            [influence, found.influence() if found else np.zeros((len(influence), 2))]
+        )
+        free = np.append(free, found.free if found else [False, False])
+    return Others(names, values, influence, free)
 
 
 def check_dynamics(estimator: Any) -> None:
@@ -39,8 +71,9 @@ def set_estimates(
     drivers: list[str],
     *,
     searched: bool,
+    others: Others | None = None,
 ) -> None:
-    """The `static` parameters, then the entries of the `layout`.
+    """The `static` parameters, then the entries of the `layout`, then any `others`.
 
     `static` is in the user's units, and `units` turn every other scaled value into those.
     """
@@ -48,11 +81,12 @@ def set_estimates(
     point, names = optimum.point[n_static:], [*static, *layout.names(moving, drivers)]
     dynamics, slopes = layout.natural(point)
     on_static, on_point = np.hsplit(estimate.influence, [n_static])
+    others = others or Others([], np.empty(0), on_static[:, :0], np.empty(0, bool))
     estimates, estimator.hac_lags_ = from_influence(
-        names,
-        np.append(list(static.values()), dynamics * units[n_static:]),
-        np.hstack([on_static, on_point @ slopes.T]) * units,
-        estimate.free,
+        names + others.names,
+        np.concatenate([list(static.values()), dynamics * units[n_static:], others.values]),
+        np.hstack([np.hstack([on_static, on_point @ slopes.T]) * units, others.influence]),
+        np.append(estimate.free, others.free),
         estimator.hac_lags if estimate.lags is None else estimate.lags,
     )
     estimator._set_estimates(*estimates)
@@ -62,14 +96,16 @@ def set_estimates(
     still = compress(moving, ~layout.unpack(point).moves & searched)
     warn_of_optimum(optimum, estimator.max_iter, list(still))
     explained = np.append(estimate.fixed, layout.still(point))
-    estimates.warn_of_edge(list(compress(names, ~estimate.free & ~explained)))
+    estimates.warn_of_edge(
+        [*compress(names, ~estimate.free & ~explained), *compress(others.names, ~others.free)]
+    )
     if j_test and not j_test.df and j_test.statistic > 1e-6:
         warn(
             "There are as many conditions as parameters, but no values satisfy them all, so "
             'the standard errors are unreliable. Use method="prediction".',
             IdentificationWarning,
         )
-    elif j_test and _has_insignificant_gain(estimator, layout):
+    elif j_test and _has_insignificant_gain(estimator):
         warn(
             "A gain is within two standard errors of zero. If its coefficients are constant, "
             "the persistence is unidentified, and the J test and intervals are unreliable.",
@@ -98,7 +134,7 @@ def with_dynamics(
     if layout.n_moving:
         shown = "starting value" if layout.random_walk else "long-run mean"
         notes.insert(0, f"A time-varying {noun}'s row shows its {shown}.")
-    if not j_test and _has_insignificant_gain(estimator, layout):
+    if not j_test and _has_insignificant_gain(estimator):
         notes.append(
             f"A gain is within two standard errors of zero. Constant {noun}s often give "
             "a small positive gain, so that is no evidence of movement."
@@ -106,7 +142,6 @@ def with_dynamics(
     return Report({"Model": ", ".join(model), **facts}, tests + [j_test] * bool(j_test), notes)
 
 
-def _has_insignificant_gain(estimator: Any, layout: Layout) -> bool:
-    first = len(estimator.params_) - layout.size
-    gains = slice(first, first + layout.shape[1])
-    return bool((estimator.params_.iloc[gains] < 2 * estimator.std_errors_.iloc[gains]).any())
+def _has_insignificant_gain(estimator: Any) -> bool:
+    gains = estimator.params_.index.str.startswith("gain[")
+    return bool((estimator.params_[gains] < 2 * estimator.std_errors_[gains]).any())

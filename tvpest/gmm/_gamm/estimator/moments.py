@@ -5,14 +5,16 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.estimator import Report
 from tvpest._base.score_driven import describe_inference
 from tvpest._checks import check_flag, pick_names, quote, warn
 from tvpest._inference.covariance import inverse_root
+from tvpest._inference.dynamics import most_load
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
-from tvpest._typing import ColumnSpec, Floats
+from tvpest._typing import ColumnSpec, Floats, Seed
 from tvpest.exceptions import (
     BoundaryWarning,
     IdentificationWarning,
@@ -41,6 +43,10 @@ from tvpest.gmm._gamm.model.layout import Dynamics, Layout
 from tvpest.gmm._gamm.model.moments import GaMMModel, MomentState
 from tvpest.gmm._gamm.model.nonlinear import NonlinearSample, Recursion, measure_steering
 from tvpest.moments import Variance
+from tvpest.stability._fitted import (
+    check_robust,
+    read_bootstrap,
+)
 
 _SLOW = "The moments run in Python, which is far slower than compiled"
 #: A wide bend at a bound keeps the criterion smooth. A likelihood keeps away from zero by itself,
@@ -186,6 +192,24 @@ class GaMM(MomentEstimator):
         self.max_iter = max_iter
         self.jit = jit
 
+    def time_variation_test(
+        self,
+        n_boot: int = 499,
+        *,
+        method: str = "robust",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """Test that the parameters in `time_varying` are constant, on the rows that `fit` saw.
+
+        It is the test of `GMM.stability_test`, with the same arguments.
+        """
+        check_is_fitted(self)
+        check_robust(method)
+        bootstrap = read_bootstrap(n_boot, random_state, n_jobs, verbose)
+        return self._test_stability(self._model.mean, self._model.shown, bootstrap)
+
     def _check_params(self) -> None:
         super()._check_params()
         check_dynamics(self)
@@ -276,6 +300,7 @@ class GaMM(MomentEstimator):
             dynamics,
             reach,
             self.compiled_,
+            most_load(run.loads),
         )
 
     def _fit_constant(self, problem: Problem) -> tuple[Solution, Floats, Floats]:
@@ -302,6 +327,8 @@ class GaMM(MomentEstimator):
         has_likelihood, max_iter = _has_likelihood(model.problem.conditions), self.max_iter
         prediction = (Targeted if has_likelihood else Prediction)(model, layout)
         best = prediction.search(max_iter) if searched else prediction.constant()
+        if searched and not has_likelihood:
+            prediction, best = prediction.corrected(best, max_iter)
         start = np.append(model.static_estimate, best.point)
         likelihood = QuasiLikelihood(model, layout, start) if has_likelihood else None
         if self.method == "prediction":

@@ -3,27 +3,40 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.drifting import path_names
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
-from tvpest._base.score_driven import check_search_arguments, report_regression
+from tvpest._base.score_driven import (
+    check_search_arguments,
+    diagnose_score_driven,
+    report_regression,
+)
+from tvpest._checks import check_choice
 from tvpest._data.design import Design
-from tvpest._inference.drift import ScaledSample
+from tvpest._inference.differencing import count_usable
+from tvpest._inference.drift import ScaledSample, check_error_arguments
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
-from tvpest._typing import ColumnSpec, Floats
+from tvpest._typing import ColumnSpec, Floats, Seed
 from tvpest.gmm._gamm.estimator.labels import (
     check_dynamics,
+    label_errors,
     read_layout,
     set_estimates,
     with_dynamics,
 )
-from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Prediction
+from tvpest.gmm._gamm.fit.criteria import EfficientGMM
+from tvpest.gmm._gamm.fit.regression import RegressionOptions, RegressionSearch
 from tvpest.gmm._gamm.model.layout import GaMMState, Layout
 from tvpest.gmm._gamm.model.linear import (
     GaMMRegressionModel,
-    LinearSample,
-    LinearSteering,
+)
+from tvpest.stability._fitted import (
+    check_robust,
+    moving_coefficients_test,
+    read_bootstrap,
 )
 
 
@@ -31,7 +44,7 @@ class GaMMRegressionFit(NamedTuple):
     """What the summary and a warm start need of the search."""
 
     layout: Layout
-    preliminary: Floats  #: the dynamics that the prediction method found
+    preliminary: Floats  #: the dynamics of the prediction method's first stage
 
 
 @public
@@ -70,6 +83,15 @@ class GaMMRegressor(FilterRegressor):
         "prediction" fixes the means at two-stage least squares, and chooses the dynamics that
         make the one-step moments smallest. "gmm" is the paper's estimator, started from there.
         It has a J test, and is less stable.
+    update_rule : {"explicit", "implicit"}, default="explicit"
+        The implicit rule shrinks the step of a row with large regressors, so that it cannot
+        overshoot.
+    ar_order : int, default=0
+        The lags of the errors' autoregression, at most 24. The first `ar_order` rows, and as many
+        after each gap, serve only as lags.
+    volatility : {"constant", "garch"}, default="constant"
+        Under "garch" the error's variance follows past errors, and a noisy period moves the
+        coefficients less. `filter` then has a column ``sigma``.
     hac_lags : "auto" or int, default="auto"
         Bartlett lags in the weights and standard errors. "auto" follows Newey and West (1994).
     max_iter : int, default=200
@@ -82,7 +104,8 @@ class GaMMRegressor(FilterRegressor):
     params_, std_errors_ : pandas.Series
         Each coefficient's long-run mean under its own name, then ``gain[all]`` and
         ``persistence[all]``, or ``gain[x]`` and so on if diagonal. Later lags are ``gain_2[all]``
-        and so on. The standard error of one on a boundary is NaN, with a warning.
+        and so on. Then come any ``ar1``, ``control_lag1[x]``, ``volatility_gain`` and
+        ``volatility_persistence``. The standard error of one on a boundary is NaN, with a warning.
     cov_params_ : pandas.DataFrame
     coef_, intercept_ : numpy.ndarray, float
         For the period after the sample.
@@ -90,6 +113,8 @@ class GaMMRegressor(FilterRegressor):
         One step ahead and structural.
     first_stage_tests_ : dict of TestResult
         The first-stage F of each endogenous regressor.
+    diagnostics_ : dict of TestResult
+        Of autocorrelation, a changing variance, and the stability of the first stage and control.
     j_test_ : TestResult or None
         The test of the over-identifying conditions; None unless ``method="gmm"``.
     lyapunov_exponent_ : float
@@ -137,6 +162,9 @@ class GaMMRegressor(FilterRegressor):
         random_walk: bool = False,
         ewma_lambda: float = 1.0,
         method: str = "prediction",
+        update_rule: str = "explicit",
+        ar_order: int = 0,
+        volatility: str = "constant",
         hac_lags: int | str = "auto",
         max_iter: int = 200,
         warm_start: bool = False,
@@ -150,44 +178,90 @@ class GaMMRegressor(FilterRegressor):
         self.random_walk = random_walk
         self.ewma_lambda = ewma_lambda
         self.method = method
+        self.update_rule = update_rule
+        self.ar_order = ar_order
+        self.volatility = volatility
         self.hac_lags = hac_lags
         self.max_iter = max_iter
         self.warm_start = warm_start
 
+    def time_variation_test(
+        self,
+        n_boot: int = 499,
+        *,
+        method: str = "robust",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> TestResult:
+        """Test that the coefficients in `time_varying` are constant, on the rows that `fit` saw.
+
+        It is the robust test of `IVScoreFilter.time_variation_test`, with the same arguments.
+        """
+        check_is_fitted(self)
+        check_robust(method)
+        bootstrap, names = (
+            read_bootstrap(n_boot, random_state, n_jobs, verbose),
+            self._roles.coef_names,
+        )
+        moving = [j for j in self._model.moving if j < len(names)]
+        return moving_coefficients_test(
+            self._fitted_design(), moving, names, self._sample, bootstrap
+        )
+
     def _check_params(self) -> None:
         check_search_arguments(self)
         check_dynamics(self)
+        check_error_arguments(self)
+        check_choice("update_rule", self.update_rule, ("explicit", "implicit"))
 
     def _estimate(self, design: Design, previous: Self | None) -> GaMMRegressionModel:
         roles, moving = self._roles, list(range(design.X.shape[1]))
         if self.time_varying is not None:
             moving = roles.select("time_varying", self.time_varying)
         scaled, layout = ScaledSample.of(design, roles.endog_names), read_layout(self, len(moving))
-        design, units, first_stage, self.first_stage_tests_ = scaled
-        steering = LinearSteering.measure(design, moving, float(self.ewma_lambda))
-        sample = LinearSample(design, first_stage, moving, steering)
-
-        prediction, searched = Prediction(sample, layout), scaled.can_move(layout.size)
-        warm = (
-            previous._estimation.preliminary
-            if previous and previous._estimation.layout == layout
-            else None
+        units, self.first_stage_tests_ = scaled.units, scaled.first_stage_tests
+        self.n_obs_ = count_usable(design, self.ar_order)
+        has_garch, is_implicit = self.volatility == "garch", self.update_rule == "implicit"
+        settings = (
+            float(self.ewma_lambda),
+            is_implicit,
+            int(self.ar_order),
+            has_garch,
+            self.max_iter,
         )
-        best = prediction.search(self.max_iter, warm) if searched else prediction.constant()
-        self._estimation = GaMMRegressionFit(layout, best.point)
+        search = RegressionSearch(scaled, RegressionOptions(moving, layout, *settings))
+        is_warm = previous and previous._estimation.layout == layout
+        turn = search.run(previous._estimation.preliminary if previous and is_warm else None)
+        sample, best = turn.sample, turn.optimum
         if self.method == "gmm":
             start = np.append(sample.static_estimate, best.point)
-            estimate = EfficientGMM(sample, layout, start, self.hac_lags).estimate(self.max_iter)
+            efficient = EfficientGMM(sample, layout, start, self.hac_lags, sample.root)
+            estimate = efficient.estimate(self.max_iter)
         else:
-            estimate = prediction.estimate(best)
+            estimate = turn.prediction.estimate(best)
 
         mean, dynamics = np.split(estimate.optimum.point, [design.X.shape[1]])
         trace = sample.run(mean, layout.unpack(dynamics))
         self.lyapunov_exponent_ = sample.lyapunov(trace)
-        static = dict(zip(roles.coef_names, mean * units.coef, strict=True))
-        every_unit, names = np.append(units.coef, np.ones(layout.size)), roles.names_of(moving)
-        set_estimates(self, estimate, layout, static, every_unit, names, [], searched=searched)
-        return sample.model(units, mean, trace, self.lyapunov_exponent_)
+        set_estimates(
+            self,
+            estimate,
+            layout,
+            dict(zip(roles.coef_names, mean * units.coef, strict=True)),
+            np.append(units.coef, np.ones(layout.size)),
+            roles.names_of(moving),
+            [],
+            searched=search.searched,
+            others=label_errors(turn, roles, units, has_garch),
+        )
+        model = search.model(turn, mean, trace, self.lyapunov_exponent_)
+        self._estimation = GaMMRegressionFit(layout, turn.first)
+        self.diagnostics_ = diagnose_score_driven(self, model, design, scaled, roles)
+        return model
+
+    def _path_names(self) -> list[str]:
+        return path_names(self._roles, self._model.moving, bool(self._model.volatility))
 
     def _report(self) -> Report:
         report = report_regression(self, self._model, self._roles)

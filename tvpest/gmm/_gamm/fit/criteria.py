@@ -25,6 +25,9 @@ from tvpest._typing import Bools, Floats
 from tvpest.gmm._gamm.model.layout import Layout
 from tvpest.gmm._gamm.model.trace import MomentSample, Trace
 
+#: Of an error's sum of squares, by its control term.
+_MOST_EXPLAINED = 0.95
+
 
 class Estimate(NamedTuple):
     """The point holds the static parameters, then the entries of the `Layout`."""
@@ -56,10 +59,17 @@ class Criterion(ABC):
     def _is_invertible(self, trace: Trace) -> bool:
         return np.abs(trace.errors).max() < LARGEST_ERROR and self.model.lyapunov(trace) < 0
 
-    def _jacobian(self, dynamics: Floats, trace: Trace, *, with_static: bool) -> Floats:
+    def _jacobian(
+        self,
+        dynamics: Floats,
+        trace: Trace,
+        *,
+        with_static: bool,
+        unexplained: Floats | None = None,
+    ) -> Floats:
         """Of the errors, by the entries of the point."""
         layout = self.layout
-        jacobian = self.model.jacobian(trace, layout, with_static=with_static)
+        jacobian = self.model.jacobian(trace, layout, with_static, unexplained)
         if not layout.is_natural:
             last = (..., slice(-layout.size, None))
             jacobian[last] = jacobian[last] @ layout.natural(dynamics)[1]
@@ -103,20 +113,51 @@ class Prediction(Criterion):
     """Σ g'Ωg over the dynamics, with the static parameters at their static estimate.
 
     Left free, those would drift to least squares, and bring the endogeneity bias back.
+
+    The dynamics have that bias too, where the errors' slopes are correlated with the errors: the
+    sum then rewards a path for shrinking the errors' variance. There are two cures.
+
+    - With instruments, a control term takes that correlation out of the errors.
+    - Without them nothing says which part of a slope is news. A second stage starts from the first
+      one's path, the `anchor`, and lets a departure from it move the errors only by their mean
+      slope. Its first-order conditions are the errors times what was known before them. That also
+      serves where a control term would be the whole error.
     """
 
-    def __init__(self, model: MomentSample, layout: Layout) -> None:
+    def __init__(self, model: MomentSample, layout: Layout, anchor: Trace | None = None) -> None:
         super().__init__(model, layout)
-        self.box = layout.box(len(model.instruments))
+        self.box, self.anchor = layout.box(len(model.instruments)), anchor
         lengths = np.linalg.norm(model.instruments, axis=1, keepdims=True)
-        errors = self._run(model.static_estimate, layout.start(0)).errors
-        self.weights = lengths / (np.sqrt(np.mean((lengths * errors) ** 2)) or 1.0)
+        constant = self._run(model.static_estimate, layout.start(0))
+        self.weights = lengths / (np.sqrt(np.mean((lengths * constant.errors) ** 2)) or 1.0)
+        self.unexplained = model.unexplained(anchor) if anchor else None
+        self.offset = anchor.errors - anchor.errors_plus(self.unexplained) if anchor else 0.0
+        #: For each error, an orthonormal basis of its weighted controls.
+        self.controls: list[Floats] = []
+        slopes = None if anchor else model.unexplained(constant)
+        self.is_biased = slopes is not None
+        if slopes is not None and model.instruments.shape[1] > 1:
+            weighted = (self.weights[:, :, None] * slopes).swapaxes(0, 1)
+            self.controls = [columns @ principal_axes(columns) for columns in weighted]
+            offset, errors = self._control_term(constant), self.weights * constant.errors
+            if (np.sum(offset**2, axis=0) < _MOST_EXPLAINED * np.sum(errors**2, axis=0)).all():
+                self.offset, self.is_biased = -offset / np.maximum(self.weights, 1e-300), False
+            else:
+                self.controls = []
 
     def value(self, point: Floats) -> float:
         trace = self._run(self.model.static_estimate, point)
         if not self._is_invertible(trace):
             return np.inf
-        return 0.5 * float(np.sum((self.weights * trace.errors) ** 2))
+        return 0.5 * float(np.sum(self._weighted(trace) ** 2))
+
+    def _control_term(self, constant: Trace) -> Floats:
+        """What the controls explain of a constant fit's weighted errors."""
+        pairs = zip(self.controls, (self.weights * constant.errors).T, strict=True)
+        return np.column_stack([basis @ (errors @ basis) for basis, errors in pairs])
+
+    def _weighted(self, trace: Trace) -> Floats:
+        return self.weights * (trace.errors_plus(self.unexplained) + self.offset)
 
     def __call__(self, point: Floats) -> Local | None:
         trace = self._run(self.model.static_estimate, point)
@@ -125,8 +166,8 @@ class Prediction(Criterion):
         )
 
     def _residuals(self, point: Floats, trace: Trace) -> tuple[Floats, Floats]:
-        jacobian = self._jacobian(point, trace, with_static=False)
-        residuals = (self.weights * trace.errors).ravel()
+        jacobian = self._jacobian(point, trace, with_static=False, unexplained=self.unexplained)
+        residuals = self._weighted(trace).ravel()
         return residuals, (self.weights[:, :, None] * jacobian).reshape(len(residuals), -1)
 
     def constant(self) -> Optimum:
@@ -141,11 +182,19 @@ class Prediction(Criterion):
         else:
             starts = grid_starts(layout.start, self.value, persistent=layout.free_p > 0)
             if layout.size > layout.simplest().size:  # it cannot then fit worse than that one
-                nested = type(self)(self.model, layout.simplest()).search(max_iter)
+                nested = type(self)(self.model, layout.simplest(), self.anchor).search(max_iter)
                 starts.insert(0, layout.start(*nested.point))
         best = best_of([constant, *(minimize(self, start, self.box, max_iter) for start in starts)])
         best.point[layout.still(best.point)] = 0
         return best
+
+    def corrected(self, first: Optimum, max_iter: int) -> tuple["Prediction", Optimum]:
+        """The second stage and its optimum, if one is needed."""
+        if not self.is_biased:
+            return self, first
+        anchor = self._run(self.model.static_estimate, first.point)
+        second = Prediction(self.model, self.layout, anchor)
+        return second, second.search(max_iter, first.point)
 
     def estimate(self, optimum: Optimum) -> Estimate:
         static, point = self.model.static_estimate, optimum.point
@@ -157,6 +206,10 @@ class Prediction(Criterion):
             residuals, jacobian = self._residuals(point, self._run(static, point))
             return residuals @ jacobian
 
+        terms = (residuals[:, None] * jacobian).reshape(*trace.errors.shape, -1)
+        slopes, left = jacobian.reshape(terms.shape), residuals.reshape(trace.errors.shape)
+        for a, basis in enumerate(self.controls):  # whose coefficients were estimated too
+            terms[:, a] -= basis @ (basis.T @ slopes[:, a]) * left[:, [a]]
         # The scores share the static residuals' persistence, and the two largely cancel. So the
         # first step enters with those residuals as they are.
         on_dynamics = second_step_influence(
@@ -164,7 +217,7 @@ class Prediction(Criterion):
             static,
             point,
             free,
-            scores=(residuals[:, None] * jacobian).reshape(*trace.errors.shape, -1).sum(axis=1),
+            scores=terms.sum(axis=1),
             first_influence=self.model.static_influence(self._run(static, self.layout.start(0))),
             information_root=jacobian,
         )
@@ -250,7 +303,7 @@ class EfficientGMM(Criterion):
         )
         j_test = chi2_test(
             2 * optimum.value,
-            max(len(jacobian) - int(np.count_nonzero(free | anchored)), 0),
+            max(len(jacobian) - int(np.count_nonzero(free)), 0),  # J never chose the anchored ones
             null="every moment condition holds",
             name="Over-identification (J)",
         )

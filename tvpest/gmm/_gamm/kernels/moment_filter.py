@@ -38,12 +38,14 @@ def moment_filter(
     dynamics: tuple[Floats, Floats, Floats],
     state: tuple[Floats, Floats, Floats, Floats],
     with_slopes: bool,
+    most_load: float,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return each period's whitened errors, drivers' steps, slopes and step per unit of error.
 
     Slopes are minus the errors' derivatives. The two histories of `state` are extended in place,
     as in `linear_filter`, and its local moments are moved on. The run stops at a period whose
-    errors are not finite, and leaves NaN there.
+    errors are not finite, and leaves NaN there. `most_load` is as in `ScoreDrivenModel`, and
+    needs the slopes.
     """
     data, constants, Z, observed = rows
     steered, scale, lower, upper, whiten, rotate, static, decay, margin = steering
@@ -105,8 +107,14 @@ def moment_filter(
                             rotated[a, i] += z[b] * static[a * m + b, i]
                     for j in range(n_steered):
                         directions[t, a, j] += rotate[j, i] * rotated[a, i]
+            load = 0.0
+            for a in range(r if with_slopes else 0):
                 for j in range(k):
-                    steps[now, j] += directions[t, a, j] * errors[t, a]
+                    load += gain[0, j] * directions[t, a, j] * slopes[t, a, j]
+            pull = 1 / abs(load) if abs(load) > most_load else 1.0
+            for a in range(r):
+                for j in range(k):
+                    steps[now, j] += pull * directions[t, a, j] * errors[t, a]
                 for j in range(k, n_steered):
                     driver_steps[t, j - k] += directions[t, a, j] * errors[t, a]
             if decay < 1:

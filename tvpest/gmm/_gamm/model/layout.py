@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tvpest._base.score_driven import Past
 from tvpest._checks import is_integer
 from tvpest._inference.autoregression import durbin_levinson
 from tvpest._inference.dynamics import max_persistence
@@ -29,6 +30,7 @@ class GaMMState(NamedTuple):
     zz: Floats  #: the whitened instruments' local second moment
     zx: Floats  #: their local cross moment with the errors' slopes
     idle: int = 0  #: a regression's periods since a complete row
+    past: Past = Past()  #: a regression's too
 
 
 class Dynamics(NamedTuple):

@@ -8,20 +8,15 @@ import numpy as np
 from tvpest._base.score_driven import ScoreDrivenModel
 from tvpest._data.design import Design
 from tvpest._inference.covariance import principal_axes
-from tvpest._inference.dynamics import count_idle, step_correlation
 from tvpest._inference.instruments import (
-    LEAST_SCALE,
-    Units,
-    controls,
     projected,
-    regress,
-    row_weights,
-    two_stage_least_squares,
 )
 from tvpest._inference.optimize import Box
+from tvpest._inference.volatility import Garch
 from tvpest._kernels.dynamics import linear_filter, linear_filter_jacobian, lyapunov_exponent
 from tvpest._typing import Floats
 from tvpest.gmm._gamm.kernels.local_moments import local_directions
+from tvpest.gmm._gamm.kernels.regression import regression_filter
 from tvpest.gmm._gamm.model.layout import Dynamics, GaMMState, Layout
 from tvpest.gmm._gamm.model.trace import Trace, credit_steps
 
@@ -57,35 +52,36 @@ class LinearSteering(NamedTuple):
         return white @ self.whiten_X.T, zz, zx
 
 
-def run_filter(
-    target: Floats, X: Floats, direction: Floats, dynamics: Dynamics, state: GaMMState
-) -> Trace:
-    """`target` is the outcome less its prediction at the means."""
-    deviations = np.concatenate([state.deviations, np.empty(X.shape)])
-    steps = np.concatenate([state.steps, np.empty(X.shape)])
-    gain, persistence, _ = dynamics
-    errors = linear_filter(target, X, direction, gain, persistence, deviations, steps)
-    return Trace(dynamics, errors[:, None], deviations, steps, X[:, :0])
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class GaMMRegressionModel(ScoreDrivenModel[GaMMState]):
     steering: LinearSteering
 
-    @property
-    def dynamics(self) -> Dynamics:
-        return Dynamics(self.gain.copy(), self.persistence.copy(), np.empty((len(self.moving), 0)))
-
     def initial_state(self) -> GaMMState:
-        return self.dynamics.at_rest(*self.steering.initial_moments())
+        dynamics = Dynamics(self.gain, self.persistence, np.empty((len(self.moving), 0)))
+        return dynamics.at_rest(*self.steering.initial_moments())
 
-    def move(self, design: Design, state: GaMMState) -> tuple[Floats, GaMMState]:
+    def move(
+        self, design: Design, residuals: Floats, garch: Garch, state: GaMMState
+    ) -> tuple[Floats, Floats, GaMMState]:
         direction, zz, zx = self.steering.directions(design, self.moving, state.zz, state.zx)
-        X = np.ascontiguousarray(design.X[:, self.moving])
-        trace = run_filter(design.y - design.X @ self.mean, X, direction, self.dynamics, state)
-        deviations, steps = trace.deviations[len(X) :].copy(), trace.steps[len(X) :].copy()
-        idle = count_idle(design.observed, state.idle)
-        return trace.sample_deviations, GaMMState(deviations, steps, zz, zx, idle)
+        X, reach = np.ascontiguousarray(design.X[:, self.moving]), np.zeros(len(design.y))
+        if self.implicit:
+            fitted = projected(design, self.first_stage)[:, self.moving]
+            reach = np.maximum(direction * fitted @ self.gain[0], 0)
+        deviations, steps = (np.concatenate([recent, np.empty(X.shape)]) for recent in state[:2])
+        target, control = design.y - design.X @ self.mean, residuals @ self.control
+        variances = regression_filter(
+            (target, control, X, direction, design.observed.copy()),
+            reach,
+            (self.gain.copy(), self.persistence.copy()),
+            (garch.gain, garch.persistence, garch.first),
+            self.scale,
+            self.most_load,
+            deviations,
+            steps,
+        )
+        after = GaMMState(deviations[len(X) :].copy(), steps[len(X) :].copy(), zz, zx)
+        return deviations[-len(X) - 1 : -1], variances, after
 
     def driving_error(self) -> Floats:
         """The steps follow the whole structural error."""
@@ -94,69 +90,77 @@ class GaMMRegressionModel(ScoreDrivenModel[GaMMState]):
 
 
 class LinearSample:
-    """A `MomentSample` of a scaled design."""
+    """A `MomentSample` of a scaled design, whose rows are divided by given standard deviations.
+
+    The implicit rule divides a step by 1 + its load. That load is of the first-stage fits, since
+    the regressors themselves would make the step's size depend on the error.
+    """
 
     def __init__(
-        self, design: Design, first_stage: Floats, moving: list[int], steering: LinearSteering
+        self,
+        design: Design,
+        first_stage: Floats,
+        moving: list[int],
+        steering: LinearSteering,
+        variances: Floats | None = None,
+        implicit: bool = False,
     ) -> None:
-        self.design, self.first_stage, self.moving = design, first_stage, moving
-        self.X = np.ascontiguousarray(design.X[:, moving])
-        self.steering, self.moments = steering, steering.initial_moments()
-        self.direction = steering.directions(design, moving, *self.moments)[0]
-        self.instruments = design.Z @ steering.whiten_Z
-        self.static_estimate = two_stage_least_squares(design, first_stage)
+        self.moving, self.steering, self.implicit = moving, steering, implicit
+        self.moments, self.instruments = steering.initial_moments(), design.Z @ steering.whiten_Z
+        self.root = np.ones((len(design.y), 1)) if variances is None else variances[:, None] ** -0.5
+        self.direction = steering.directions(design, moving, *self.moments)[0] * self.root
+        self.y, self.static = design.y * self.root[:, 0], design.X * self.root
+        fitted = projected(design, first_stage) * self.root
+        self.X, self.fitted = (
+            np.ascontiguousarray(part[:, moving]) for part in (self.static, fitted)
+        )
+        basis = fitted @ principal_axes(fitted)
+        self.row_weights = basis @ np.linalg.pinv(basis.T @ self.static).T
+        self.static_estimate = self.y @ self.row_weights
         unbounded = np.full(design.X.shape[1], np.inf)
         self.static_box = Box(-unbounded, unbounded)
 
-    def run(self, static: Floats, dynamics: Dynamics) -> Trace:
-        target = self.design.y - self.design.X @ static
-        return run_filter(target, self.X, self.direction, dynamics, dynamics.at_rest(*self.moments))
+    def directions(self, dynamics: Dynamics) -> Floats:
+        """Each row's step per unit of its weighted error."""
+        return self.direction / (1 + self._loads(dynamics)) if self.implicit else self.direction
 
-    def jacobian(self, trace: Trace, layout: Layout, *, with_static: bool) -> Floats:
-        static = self.design.X if with_static else np.empty((len(self.X), 0))
+    def run(self, static: Floats, dynamics: Dynamics) -> Trace:
+        recent = dynamics.at_rest(*self.moments)[:2]
+        deviations, steps = (np.concatenate([part, np.empty(self.X.shape)]) for part in recent)
+        rows = self.y - self.static @ static, self.X, self.directions(dynamics)
+        errors = linear_filter(*rows, dynamics.gain, dynamics.persistence, deviations, steps)
+        return Trace(dynamics, errors[:, None], deviations, steps, self.X[:, :0])
+
+    def jacobian(
+        self, trace: Trace, layout: Layout, with_static: bool, unexplained: Floats | None
+    ) -> Floats:
+        drag = absent = np.empty((0, self.X.shape[1]))
+        if self.implicit:
+            loads = self._loads(trace.dynamics)
+            drag = self.direction * self.fitted * (trace.errors * (loads > 0) / (1 + loads))
         return linear_filter_jacobian(
-            static,
+            self.static if with_static else np.empty((len(self.X), 0)),
             self.X,
-            self.direction,
+            self.directions(trace.dynamics),
             trace.dynamics.gain,
             trace.dynamics.persistence,
             trace.deviations,
             trace.steps,
             *layout.slots(),
             layout.size,
+            drag,
+            absent if unexplained is None else unexplained[:, 0],
         )[:, None]
 
+    def unexplained(self, trace: Trace) -> Floats | None:
+        left = self.X - self.fitted
+        return left[:, None] if left.any() else None
+
     def lyapunov(self, trace: Trace) -> float:
-        return lyapunov_exponent(self.X, self.direction, *trace.dynamics[:2])
+        return lyapunov_exponent(self.X, self.directions(trace.dynamics), *trace.dynamics[:2])
 
     def static_influence(self, trace: Trace) -> Floats:
-        weights = row_weights(projected(self.design, self.first_stage))
-        return credit_steps(weights[:, None], trace.errors, self.X[:, None], trace)
+        return credit_steps(self.row_weights[:, None], trace.errors, self.X[:, None], trace)
 
-    def model(
-        self, units: Units, mean: Floats, trace: Trace, lyapunov: float
-    ) -> GaMMRegressionModel:
-        design, first_stage = self.design, self.first_stage
-        # The path starts at the mean, which can be far from a trending coefficient. The errors
-        # made until that is forgotten (to 2%, in at most a fifth of the rows) say nothing of
-        # later ones. The control term plays no part in the fit, and serves only the scores.
-        n_early = np.floor(-4 / lyapunov) + 1 if trace.dynamics.gain.any() else 0
-        settled = np.flatnonzero(design.observed)[int(min(n_early, design.n_obs // 5)) :]
-        errors, steps = trace.errors[settled, 0], trace.sample_steps[settled]
-        residuals = controls(design, first_stage)[settled]
-        control = regress(residuals, errors)
-        return GaMMRegressionModel(
-            units=units,
-            moving=self.moving,
-            mean=mean,
-            gain=trace.dynamics.gain,
-            persistence=trace.dynamics.persistence,
-            step_cov=steps.T @ steps / len(steps),
-            step_correlation=step_correlation(self.direction[settled]),
-            first_stage=first_stage,
-            control=control,
-            control_variance=float(np.mean((residuals @ control) ** 2)),
-            scale=max(float(np.sqrt(np.mean((errors - residuals @ control) ** 2))), LEAST_SCALE),
-            inverse_df=0.0,
-            steering=self.steering,
-        )
+    def _loads(self, dynamics: Dynamics) -> Floats:
+        return np.maximum(self.direction * self.fitted @ dynamics.gain[0], 0)[:, None]

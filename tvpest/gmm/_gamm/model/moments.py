@@ -34,6 +34,7 @@ class GaMMModel(MomentModel[MomentState]):
     dynamics: Dynamics  #: only the cross gains are in scaled units
     reach: Floats  #: how far each parameter went from its mean in training
     compiled: bool
+    most_load: float | None  #: as in `ScoreDrivenModel`; None for a model that never measured it
 
     @property
     def shown(self) -> list[int]:
@@ -52,7 +53,7 @@ class GaMMModel(MomentModel[MomentState]):
             periods, self.whiten, function, conditions.constants, self.steering
         )
         start = start or recursion.initial_state(mean, self.origin, self.dynamics)
-        run = recursion.run(mean, self.dynamics, start, False)
+        run = recursion.run(mean, self.dynamics, start, True, self.most_load or np.inf)
         waiting = [(n_waiting, 0), (0, 0)]
         path = np.pad(recursion.path(run), waiting, "edge")
         errors = np.pad(run.errors @ np.linalg.inv(self.steering.whiten).T, waiting)

@@ -1,6 +1,7 @@
 """Any moment conditions as a GaMM model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,12 @@ class NonlinearTrace(Trace):
     slopes: Floats
     directions: Floats
     state: GaMMState  #: after the last period
+
+    @property
+    def loads(self) -> Floats:
+        """The share of its own error that each period's step removes."""
+        gain = self.dynamics.gain[0]
+        return np.sum(self.directions * self.slopes, axis=1)[:, : len(gain)] @ gain
 
 
 class Recursion(NamedTuple):
@@ -63,7 +70,12 @@ class Recursion(NamedTuple):
         return state
 
     def run(
-        self, mean: Floats, dynamics: Dynamics, state: GaMMState, with_slopes: bool
+        self,
+        mean: Floats,
+        dynamics: Dynamics,
+        state: GaMMState,
+        with_slopes: bool,
+        most_load: float = np.inf,
     ) -> NonlinearTrace:
         data, Z, observed = self.periods
         blank = np.zeros((len(data), len(dynamics.cross)))
@@ -77,6 +89,7 @@ class Recursion(NamedTuple):
             tuple(dynamics),
             (deviations, steps, zz, zx),
             with_slopes,
+            most_load,
         )
         state = GaMMState(deviations[len(data) :].copy(), steps[len(data) :].copy(), zz, zx)
         return NonlinearTrace(
@@ -122,28 +135,33 @@ class NonlinearSample:
         state = self.recursion.initial_state(mean, self.origin, dynamics)
         return self.recursion.run(mean, dynamics, state, with_slopes)
 
-    def jacobian(self, trace: NonlinearTrace, layout: Layout, *, with_static: bool) -> Floats:
+    def jacobian(
+        self, trace: NonlinearTrace, layout: Layout, with_static: bool, unexplained: Floats | None
+    ) -> Floats:
         """By differences of whole runs: exact ones would need the moments' second derivatives."""
         static, values = trace.mean / self.scale, layout.flatten(trace.dynamics)
+
+        def errors(static: Floats, dynamics: Dynamics) -> Floats:
+            return self.run(static, dynamics, False).errors_plus(unexplained)
+
         blocks = [np.empty((*trace.errors.shape, 0))]
         if with_static:
-            blocks.append(
-                central_differences(
-                    lambda point: self.run(point, trace.dynamics, False).errors,
-                    static,
-                    np.full(len(static), 10 * _WIDTH),
-                    self.static_box,
-                )
-            )
+            widths = np.full(len(static), 10 * _WIDTH)
+            by_static = partial(errors, dynamics=trace.dynamics)
+            blocks.append(central_differences(by_static, static, widths, self.static_box))
         if layout.size:
+            widths = np.full(layout.size, _WIDTH)
             blocks.append(
                 central_differences(
-                    lambda point: self.run(static, layout.arrange(point), False).errors,
-                    values,
-                    np.full(layout.size, _WIDTH),
+                    lambda point: errors(static, layout.arrange(point)), values, widths
                 )
             )
         return np.concatenate(blocks, axis=-1)
+
+    def unexplained(self, trace: NonlinearTrace) -> Floats | None:
+        slopes, Z = trace.slopes[:, :, : len(self.moving)], self.instruments
+        left = slopes - np.tensordot(Z, np.tensordot(Z, slopes, (0, 0)) / len(self.problem.Z), 1)
+        return left if np.sum(left**2) > 1e-12 * np.sum(slopes**2) else None
 
     def lyapunov(self, trace: NonlinearTrace) -> float:
         """Of the recursion made linear along its path, with G taken as given."""

@@ -29,6 +29,12 @@ class Trace:
     def sample_steps(self) -> Floats:
         return self.steps[-len(self.errors) :]
 
+    def errors_plus(self, slopes: Floats | None) -> Floats:
+        """The errors, plus periods × errors × parameters of `slopes` times the deviations."""
+        if slopes is None:
+            return self.errors
+        return self.errors + np.einsum("taj,tj->ta", slopes, self.sample_deviations)
+
 
 class MomentSample(Protocol):
     """Moment conditions ``errors[t] ⊗ instruments[t]``, which are zero in missing rows.
@@ -44,8 +50,13 @@ class MomentSample(Protocol):
     def run(self, static: Floats, dynamics: Dynamics) -> Trace:
         """Filter the sample."""
 
-    def jacobian(self, trace: Any, layout: Layout, *, with_static: bool) -> Floats:
-        """Periods × errors × parameters: the static ones if asked, then those of the dynamics."""
+    def jacobian(
+        self, trace: Any, layout: Layout, with_static: bool, unexplained: Floats | None
+    ) -> Floats:
+        """Of `errors_plus` those slopes: by the static parameters if asked, then the dynamics."""
+
+    def unexplained(self, trace: Any) -> Floats | None:
+        """What the instruments leave of the errors' slopes in the moving parameters, if any."""
 
     def lyapunov(self, trace: Any) -> float:
         """Negative if the filter is invertible on the sample."""

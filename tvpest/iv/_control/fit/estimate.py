@@ -14,15 +14,18 @@ from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.covariance import long_run_covariance, principal_axes
 from tvpest._inference.estimates import Estimates
 from tvpest._inference.hypotheses import TestResult, wald_test
-from tvpest._inference.instruments import first_stage_tests, fit_first_stage, measure_units
+from tvpest._inference.instruments import WEAK_F, first_stage_tests, fit_first_stage, measure_units
+from tvpest._inference.misspecification import FEWEST_ROWS
 from tvpest._typing import Floats
 from tvpest.exceptions import (
     ConvergenceWarning,
     DataWarning,
     IdentificationWarning,
+    MisspecificationWarning,
     WeakInstrumentWarning,
 )
 from tvpest.iv._constant import ConstantEquation, choose_lags, measure_scales
+from tvpest.iv._control.fit.assumptions import garch_advantage, scale_test, two_stage_test
 from tvpest.iv._control.fit.bandwidth import PilotVolatility, least_half_width
 from tvpest.iv._control.fit.identification import (
     WEAK_STRENGTH,
@@ -33,6 +36,9 @@ from tvpest.iv._control.fit.stages import SecondStage, fit_weighted_first_stage,
 from tvpest.iv._control.model.path import ControlModel
 from tvpest.iv._control.model.volatility import Window
 
+#: The level of the tests of the assumptions, and the advantage at which GARCH is the likelier.
+_LEVEL, GARCH_WINS = 0.002, 2.0
+
 
 class ControlOptions(NamedTuple):
     case: int
@@ -40,6 +46,7 @@ class ControlOptions(NamedTuple):
     cov: str
     hac_lags: int | str
     bootstrap: Bootstrap | None = None
+    diagnose: bool = False
 
 
 class ControlResult(NamedTuple):
@@ -53,6 +60,8 @@ class ControlResult(NamedTuple):
     bias: Floats  #: that the bandwidth brings to each endogenous coefficient; empty if unknown
     endogeneity_test: TestResult | None
     first_stage_tests: dict[str, TestResult]
+    diagnostics: dict[str, TestResult]
+    garch_advantage: float | None
 
 
 def fit_control_function(
@@ -81,7 +90,8 @@ def fit_control_function(
     )
     cov, lags = np.full((len(point),) * 2, np.nan), 0
     if is_estimable:
-        cov, lags = _covariance(stage, point, options)
+        influence = spread(stage.influence(point), window.periods, 0.0)
+        cov, lags = _covariance(stage, influence, options)
     kinds = ("control", "control_persistence")[: options.case]
     labels = roles.coef_names + [f"{kind}[{name}]" for kind in kinds for name in names]
     unit = np.append(units.coef, np.repeat([units.y, 1.0][: options.case], len(names)))
@@ -89,6 +99,7 @@ def fit_control_function(
 
     bandwidth, strength = float(window.half_width / span), 0.0 if names else np.inf
     bias, endogeneity, first_stages = np.empty(0), None, {}
+    diagnostics, advantage = dict[str, TestResult](), None
     if len(roles.instruments) >= len(names):
         first_stages = first_stage_tests(design, fit_first_stage(design), names)
     if pilot and is_estimable:
@@ -100,8 +111,13 @@ def fit_control_function(
         else:
             errors = np.sqrt(estimates.cov.diagonal()[design.endog])
             _warn_of_bias(stage, names, bandwidth, list(compress(names, abs(bias) > 2 * errors)))
+            if options.diagnose and design.n_obs >= FEWEST_ROWS:
+                diagnostics, advantage = {"scale": scale_test(stage, point)}, garch_advantage(stage)
+                if first_stages and all(test.statistic >= WEAK_F for test in first_stages.values()):
+                    diagnostics["2sls"] = two_stage_test(stage, point, influence, lags)
+                _warn_of_assumptions(diagnostics, advantage, names)
     found = bandwidth, converged, n_iter, lags, strength, bias, endogeneity, first_stages
-    return ControlResult(model, estimates, *found)
+    return ControlResult(model, estimates, *found, diagnostics, advantage)
 
 
 def _choose_half_width(pilot: PilotVolatility | None, bandwidth: float | str, span: int) -> float:
@@ -135,9 +151,10 @@ def _solve(stage: SecondStage) -> tuple[Floats, bool, int, bool]:
     return point, converged, n_iter, True
 
 
-def _covariance(stage: SecondStage, point: Floats, options: ControlOptions) -> tuple[Floats, int]:
+def _covariance(
+    stage: SecondStage, influence: Floats, options: ControlOptions
+) -> tuple[Floats, int]:
     """Of the point, and the HAC lags."""
-    influence = spread(stage.influence(point), stage.window.periods, 0.0)
     lags = choose_lags(options.cov, options.hac_lags, influence)
     if options.cov == "bootstrap" and options.bootstrap:
         draws = options.bootstrap.map(partial(refit_reweighted, stage))
@@ -184,4 +201,33 @@ def _warn_of_bias(
             f"Bandwidth {bandwidth:.3g} biases the coefficient of {quote(biased)} by an "
             "estimated two standard errors or more. plot_bandwidth shows the alternatives.",
             IdentificationWarning,
+        )
+
+
+def _warn_of_assumptions(tests: dict[str, TestResult], advantage: float, names: list[str]) -> None:
+    remedy = (
+        "Use LinearIV"
+        + ", which needs an instrument." * ("2sls" not in tests)
+        + "." * ("2sls" in tests)
+    )
+    if "2sls" in tests and tests["2sls"].pvalue < _LEVEL:
+        warn(
+            f"The effect of {quote(names)} differs from that of two-stage least squares, whose "
+            f"instruments are strong (p = {tests['2sls'].pvalue:.2g}). The error's scale may move "
+            f"with the volatility, which biases the control function. {remedy}",
+            MisspecificationWarning,
+        )
+    elif tests["scale"].pvalue < _LEVEL:
+        warn(
+            f"The error's scale moves with the volatility of {quote(names)} (p = "
+            f"{tests['scale'].pvalue:.2g}). If its endogenous part does, the estimates are biased "
+            f"and their intervals far too narrow. {remedy}",
+            MisspecificationWarning,
+        )
+    if advantage > GARCH_WINS:
+        warn(
+            f"The volatility of {quote(names)} follows past shocks, as under GARCH, better than it "
+            "follows time. The estimates then lean toward least squares, and their intervals are "
+            f"too narrow. Compare bandwidths with plot_bandwidth. {remedy}",
+            MisspecificationWarning,
         )

@@ -10,10 +10,14 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.design import Design
-from tvpest._inference.instruments import controls, fit_first_stage, with_controls
+from tvpest._inference.instruments import Units, controls, fit_first_stage
+from tvpest._kernels.errors import recur
 from tvpest._typing import Floats
-from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScoreParameters, ScoreSpecification
-from tvpest.iv._score.kernels import score_filter, simulate_score_filter
+from tvpest.iv._score.fit.estimate import to_model
+from tvpest.iv._score.fit.likelihood import ScoreLikelihood
+from tvpest.iv._score.fit.search import fit_constant, fit_moving
+from tvpest.iv._score.kernels import score_filter
+from tvpest.iv._score.model import ScoreModel
 
 #: Replicated paths are held this many numbers at a time.
 _BLOCK_SIZE = 2**22
@@ -22,9 +26,7 @@ _BLOCK_SIZE = 2**22
 class Replicate(NamedTuple):
     """The fit to one bootstrap sample."""
 
-    first_stage: Floats
-    parameters: ScoreParameters
-    start: Floats  #: the backcast, on the original rows
+    model: ScoreModel  #: with its backcast from the original rows, and in their scaled units
     tracking_sd: Floats
 
 
@@ -32,22 +34,29 @@ def resample(
     likelihood: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
 ) -> ScoreLikelihood:
     """The likelihood of a sample drawn from the model at `point`, its first stage refitted."""
-    design, spec = likelihood.design, likelihood.spec
+    design, spec, first = likelihood.design, likelihood.spec, likelihood.first
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], size=(2, len(design.y)))
     residuals = controls(design, likelihood.first_stage) * signs[0, :, None]
     X = design.X.copy()
     X[:, design.endog] = design.Z @ likelihood.first_stage + residuals
 
-    run, parameters = likelihood.run(point), likelihood.unpack(point)
-    targets = simulate_score_filter(
-        run.errors[likelihood.sample] * signs[1],
-        np.ascontiguousarray(X[:, spec.moving]),
-        run.deviations[likelihood.n_backcast],
-        *parameters[1:],
-        spec.implicit,
+    # Rows that serve only as lags keep their errors. The others' are first found differenced.
+    means, sample = point[likelihood.means], likelihood.sample
+    y = design.y + (X - design.X) @ means[: X.shape[1]]
+    drawn, run = (
+        ScoreLikelihood(design._replace(X=X), likelihood.first_stage, spec),
+        likelihood.run(point),
     )
-    sample = design._replace(y=np.hstack([X, residuals]) @ parameters.static + targets, X=X)
-    return ScoreLikelihood(sample, fit_first_stage(sample), spec)
+    errors, moving = run.errors[sample] * signs[1, first:], drawn.differenced(point)[sample]
+    start = run.deviations[sample][0], run.variances[sample][0], likelihood.recursion(point)
+    deviations = score_filter(errors, moving, drawn.observed[sample], *start, True).deviations
+    ar, usable = likelihood.ar(point), drawn.lagged.design.observed
+    errors += (drawn.static - ar @ drawn.static_lags)[sample] @ means
+    y[usable] = (errors + np.einsum("ij,ij->i", moving, deviations[:-1]))[usable[first:]]
+    if spec.ar_order:
+        recur(y, usable[:, None] * ar)
+    design = design._replace(y=y, X=X)
+    return ScoreLikelihood(design, fit_first_stage(design), spec)
 
 
 def tracking_variance(likelihood: ScoreLikelihood, point: Floats) -> Floats:
@@ -58,39 +67,33 @@ def tracking_variance(likelihood: ScoreLikelihood, point: Floats) -> Floats:
     prediction error, which caps it.
     """
     run, rows = likelihood.run(point), likelihood.counted
-    _, gain, persistence, _, _ = likelihood.unpack(point)
-    squares = likelihood.X[rows] ** 2
+    gain, persistence = point[likelihood.gains], point[likelihood.persistences]
+    squares = likelihood.differenced(point)[rows] ** 2
     cap = np.sum(run.errors[rows] ** 2) / squares.sum(axis=0)
-    noise = gain * np.sum(likelihood.steps(run) ** 2, axis=0)
+    noise = gain * np.sum(likelihood.steps(point, run) ** 2, axis=0)
     response = persistence * (run.slopes[rows] @ squares)
     return np.divide(noise, response, out=cap * (gain > 0), where=noise < cap * response)
 
 
 def path_quantiles(
-    design: Design,
-    replicates: list[Replicate],
-    spec: ScoreSpecification,
-    probabilities: list[float],
-    tracking_error: bool,
+    design: Design, replicates: list[Replicate], probabilities: list[float], tracking_error: bool
 ) -> Floats:
     """Periods × coefficients × probabilities, of the paths that the replicates give `design`."""
-    n_periods, n_coef = design.X.shape
-    n_boot = len(replicates)
+    (n_periods, n_coef), n_boot = design.X.shape, len(replicates)
     # Replicates are in no order, so evenly spread normal scores serve as independent draws.
     scores = special.ndtri((np.arange(n_boot) + 0.5) / n_boot) * tracking_error
-    starts = [replicate.start for replicate in replicates]
+    states = [replicate.model.initial_state() for replicate in replicates]
     quantiles = np.empty((len(probabilities), n_periods, n_coef))
     length = max(_BLOCK_SIZE // (n_boot * n_coef), 1)
     for first in range(0, n_periods, length):
         block = design.take(slice(first, first + length))
-        X = np.ascontiguousarray(block.X[:, spec.moving])
-        paths = np.empty((len(X), n_coef, n_boot))
-        for b, (first_stage, parameters, _, tracking_sd) in enumerate(replicates):
-            target = block.y - with_controls(block, first_stage) @ parameters.static
-            deviations = score_filter(target, X, starts[b], *parameters[1:], spec.implicit)[0]
-            starts[b] = deviations[-1].copy()
-            paths[:, :, b] = parameters.static[:n_coef]
-            paths[:, spec.moving, b] += deviations[:-1] + scores[b] * tracking_sd
+        paths = np.empty((len(block.y), n_coef, n_boot))
+        for b, (model, tracking_sd) in enumerate(replicates):
+            with np.errstate(all="ignore"):
+                result = model.filter(block, states[b])
+            shift = np.zeros(n_coef + len(design.endog))
+            shift[model.moving], states[b] = scores[b] * tracking_sd, result.state
+            paths[:, :, b] = result.coef + shift[:n_coef]
         # A replicate's filter can diverge on the original rows. It then counts as extreme.
         paths = np.clip(np.nan_to_num(paths, nan=np.inf), -1e150, 1e150)
         quantiles[:, first : first + length] = np.quantile(paths, probabilities, axis=-1)
@@ -98,22 +101,20 @@ def path_quantiles(
 
 
 def refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence) -> Replicate:
-    likelihood = resample(original, point, seed)
-    best = likelihood.fit_constant()
+    likelihood, design = resample(original, point, seed), original.design
+    best = fit_constant(likelihood)
     if likelihood.spec.moving:
-        best = likelihood.fit(best, warm=point)
-    on_original = ScoreLikelihood(original.design, likelihood.first_stage, original.spec)
-    return Replicate(
-        likelihood.first_stage,
-        likelihood.unpack(best.point),
-        on_original.run(best.point).deviations[original.n_backcast].copy(),
-        np.sqrt(tracking_variance(likelihood, best.point)),
-    )
+        best = fit_moving(likelihood, best, warm=point)
+    on_original = ScoreLikelihood(design, likelihood.first_stage, original.spec)
+    units = Units(1.0, np.ones(design.X.shape[1]), np.ones(design.Z.shape[1]))
+    with np.errstate(all="ignore"):
+        model = to_model(on_original, best.point, units)
+    return Replicate(model, np.sqrt(tracking_variance(likelihood, best.point)))
 
 
 def likelihood_ratio(
     original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
 ) -> float:
     likelihood = resample(original, point, seed)
-    constant = likelihood.fit_constant()
-    return 2 * (constant.value - likelihood.fit(constant).value)
+    constant = fit_constant(likelihood)
+    return 2 * (constant.value - fit_moving(likelihood, constant).value)

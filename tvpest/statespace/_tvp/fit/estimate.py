@@ -6,22 +6,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from tvpest._base.drifting import moving_names
 from tvpest._checks import quote, warn
 from tvpest._data.columns import Roles
 from tvpest._data.design import Design
-from tvpest._inference import instability
+from tvpest._inference import instability, student
 from tvpest._inference.autoregression import largest_root
 from tvpest._inference.covariance import principal_axes
+from tvpest._inference.differencing import serial_names, usable_rows
 from tvpest._inference.drift import ScaledSample
 from tvpest._inference.estimates import Estimates, warn_of_no_convergence
 from tvpest._inference.hypotheses import TestResult
-from tvpest._inference.instruments import LEAST_SCALE, partial_out
+from tvpest._inference.instruments import LEAST_SCALE, partial_out, regress, with_controls
+from tvpest._inference.volatility import GARCH_NAMES, Garch
 from tvpest._typing import Bools, Floats
-from tvpest.exceptions import BoundaryWarning, IdentificationWarning
+from tvpest.exceptions import BoundaryWarning, IdentificationWarning, MisspecificationWarning
 from tvpest.statespace._tvp.fit import median_unbiased as unbiased
+from tvpest.statespace._tvp.fit.general import GeneralLikelihood, WalkSpecification
 from tvpest.statespace._tvp.fit.likelihood import DriftLikelihood, Variances
-from tvpest.statespace._tvp.model.regression import TVPModel, constant_columns
-from tvpest.statespace._tvp.model.walks import RandomWalks, one_step_errors
+from tvpest.statespace._tvp.model.regression import TVPModel
+from tvpest.statespace._tvp.model.walks import RandomWalks
+
+_DISAGREEMENT = 0.005
 
 
 class TVPOptions(NamedTuple):
@@ -29,6 +35,10 @@ class TVPOptions(NamedTuple):
     statistic: str
     ar_order: int
     max_iter: int
+    mean_reverting: bool
+    garch: bool
+    student: bool
+    size: float | None  #: λ, if it is given
 
 
 class TVPFit(NamedTuple):
@@ -44,54 +54,75 @@ class TVPResult(NamedTuple):
     estimates: Estimates
     variances: Variances
     stability_test: TestResult | None
-    log_likelihood: float
     n_params: int
 
 
 def fit_drift(
     sample: ScaledSample, moving: list[int], roles: Roles, options: TVPOptions
 ) -> TVPResult:
-    design, units, first_stage, _ = sample
-    fixed, names = [j for j in range(design.X.shape[1]) if j not in moving], roles.names_of(moving)
-    constant = constant_columns(design, fixed, first_stage)
-    columns = np.ascontiguousarray(np.column_stack([design.X[:, moving], constant, design.y]))
+    design, units, first_stage = sample[:3]
+    every = with_controls(design, first_stage)
+    fixed, names = (
+        [j for j in range(every.shape[1]) if j not in moving],
+        moving_names(roles, moving),
+    )
+    columns = np.ascontiguousarray(np.column_stack([every[:, moving + fixed], design.y]))
+    spec = WalkSpecification(len(moving), options.ar_order, *options[4:])
+    n_variances = len(spec.natural(walks := _still_walks(spec)))
     fit, test = TVPFit(), None
-    if not sample.can_move(len(moving) + options.ar_order):
-        variances = _no_drift(columns, design.n_obs, len(moving), options.ar_order)
+    if not sample.can_move(n_variances - 1):
+        variances = _no_drift(columns, design.n_obs, walks, n_variances)
     elif options.method == "median_unbiased" and moving:
-        found, test = _invert_test(columns, design.observed, names, options)
-        variances, fit = found.variances, TVPFit(found.inversion, found.unit_drift)
+        variances, fit, test = _invert_test(columns, design.observed, names, spec, options)
     else:
-        variances = _maximise(columns, design.observed, names, options)
+        variances = _maximise(columns, design.observed, names, spec, options.max_iter)
 
     walks = variances.walks
-    coef, control_variance, shocks, constant_cov = _fit_constants(
-        design, columns, walks, len(fixed)
+    constant = moving * spec.mean_reverting + fixed
+    coef, variance, shocks, constant_cov = _fit_constants(
+        design, first_stage, columns, walks, constant
     )
-    model = TVPModel(units, walks, moving, fixed, first_stage, coef, control_variance, shocks)
+    model = TVPModel(
+        units,
+        walks,
+        moving,
+        constant,
+        first_stage,
+        coef,
+        variance,
+        shocks,
+        sample.moving_first_stage,
+    )
     size = None
     if options.method == "median_unbiased":
         size = fit.inversion.estimate if fit.inversion else 0.0
-    estimates = _in_user_units(model, roles, linalg.block_diag(constant_cov, variances.cov), size)
+    cov = linalg.block_diag(constant_cov, variances.cov)
+    estimates = _in_user_units(model, spec, roles, cov, size)
     if len(walks.ar) and largest_root(walks.ar[None]) > unbiased.LARGEST_ROOT - 1e-6:
         warn(
             "The errors' autoregression is at or near a unit root, so it cannot be told from "
             "a drifting intercept. Is y a level that should be differenced?",
             IdentificationWarning,
         )
-    errors, precisions = one_step_errors([walks], model.columns(design), design.observed)
-    terms = np.log(precisions / (2 * np.pi * units.y**2)) - precisions * errors**2
-    n_params = columns.shape[1] + (1 if test else len(moving)) + options.ar_order
-    return TVPResult(model, fit, estimates, variances, test, float(terms.sum()) / 2, n_params)
+    lost = dict(zip(estimates.names, np.isnan(estimates.cov.diagonal()), strict=True))
+    shapes = [f"persistence[{name}]" for name in compress(names, walks.drift.diagonal())]
+    estimates.warn_of_edge([name for name in [*shapes, *GARCH_NAMES, "error_df"] if lost.get(name)])
+    n_drifts = len(moving) if spec.size is None and not test else bool(test)
+    n_params = every.shape[1] + n_variances - len(moving) + n_drifts
+    return TVPResult(model, fit, estimates, variances, test, n_params)
 
 
-def _maximise(columns: Floats, observed: Bools, names: list[str], options: TVPOptions) -> Variances:
-    found = DriftLikelihood(columns, observed, len(names), options.ar_order).maximise(
-        options.max_iter
-    )
+def _maximise(
+    columns: Floats, observed: Bools, names: list[str], spec: WalkSpecification, max_iter: int
+) -> Variances:
+    if spec.is_plain:
+        found = DriftLikelihood(columns, observed, len(names), spec.ar_order).maximise(max_iter)
+    else:
+        found = GeneralLikelihood(columns, observed, spec).maximise(max_iter)
     if not found.converged:
-        warn_of_no_convergence(found.n_iter, options.max_iter)
-    if still := list(compress(names, found.walks.drift.diagonal() == 0)):
+        warn_of_no_convergence(found.n_iter, max_iter)
+    still = list(compress(names, found.walks.drift.diagonal() == 0))
+    if still and spec.size is None:
         warn(
             f"The state variance of {quote(still)} has piled up at zero, and has no standard "
             "error. Maximum likelihood often does that when the drift is small but real: "
@@ -115,10 +146,10 @@ def _maximise(columns: Floats, observed: Bools, names: list[str], options: TVPOp
 
 
 def _invert_test(
-    columns: Floats, observed: Bools, names: list[str], options: TVPOptions
-) -> tuple[unbiased.Unbiased, TestResult]:
+    columns: Floats, observed: Bools, names: list[str], spec: WalkSpecification, options: TVPOptions
+) -> tuple[Variances, TVPFit, TestResult]:
     kind = unbiased.STATISTICS[options.statistic]
-    n_rows = np.count_nonzero(unbiased.usable_rows(observed, options.ar_order))
+    n_rows = np.count_nonzero(usable_rows(observed, options.ar_order))
     needed = columns.shape[1] + len(names) + options.ar_order + 1
     if n_rows < needed:
         raise ValueError(
@@ -126,13 +157,30 @@ def _invert_test(
             + f" that each follow {options.ar_order} others" * (options.ar_order > 0)
             + f", and there are {n_rows}."
         )
-    found = unbiased.estimate(columns, observed, len(names), options.ar_order, kind)
+    precisions = None
+    if not spec.is_plain:  # the test weights the rows as constant coefficients would
+        still = GeneralLikelihood(columns, observed, spec._replace(size=0.0))
+        precisions = still.maximise(options.max_iter).walks.precisions(columns, observed)
+    found = unbiased.estimate(columns, observed, len(names), options.ar_order, kind, precisions)
+    variances, drifts = found.variances, slice(1, 1 + len(names))
+    if not spec.is_plain:
+        given = spec._replace(size=found.inversion.estimate, unit_drift=found.unit_drift)
+        variances = _maximise(columns, observed, names, given, options.max_iter)
+        variances.cov[drifts] = variances.cov[:, drifts] = np.nan
     null, name = instability.describe_null("coefficients", names), instability.NAMES[kind]
     test = TestResult(*found.sequence.test(kind), found.sequence.df, null, name)
+    _warn_of_disagreement(found, kind, test.pvalue)
     if found.inversion.estimate == 0:
+        reading = "The upper end of its interval says how much drift the sample leaves room for."
+        if found.inversion.interval(0.95)[1] == 0:
+            reading = (
+                "It is so low that constant coefficients give a larger one over 97.5% of the time, "
+                "and any drift does so more often still. The 95% interval is then shown as [0, 0]. "
+                "That means that no lambda fits well, and not that the coefficients are surely "
+                "constant: try another statistic."
+            )
         warn(
-            "The statistic is below its median under no drift, so lambda is zero. The upper "
-            "end of its interval says how much drift the sample leaves room for.",
+            f"The statistic is below its median under no drift, so lambda is zero. {reading}",
             BoundaryWarning,
         )
     elif np.isinf(found.inversion.at(0.5)):
@@ -147,51 +195,83 @@ def _invert_test(
             "are likely too low. Use method='ml', which estimates the two together.",
             IdentificationWarning,
         )
-    return found, test
+    unit = variances.walks.noise * found.unit_drift.diagonal()
+    return variances, TVPFit(found.inversion, unit), test
 
 
-def _no_drift(columns: Floats, n_rows: int, n_moving: int, ar_order: int) -> Variances:
-    """Least squares."""
+def _warn_of_disagreement(found: unbiased.Unbiased, kind: str, pvalue: float) -> None:
+    """Averages over the dates can miss a break that a lag of y partly takes up."""
+    regression = found.regression
+    min_rows = instability.fewest_rows(0.15, regression)[0]
+    if kind == "sup" or pvalue < 0.05 or not regression.most_breaks(min_rows):
+        return
+    sequence = instability.wald_sequence(regression, min_rows)
+    if not sequence.is_deficient and (other := sequence.test("sup")[1]) < _DISAGREEMENT:
+        warn(
+            f"The statistics disagree: {instability.NAMES[kind]} finds no change (p = "
+            f"{pvalue:.2g}), and sup-Wald does (p = {other:.2g}). A sudden break does that, above "
+            "all with lags of y as regressors, and lambda is then too low. Use "
+            'statistic="sup_wald", or StructuralBreaks.',
+            MisspecificationWarning,
+        )
+
+
+def _still_walks(spec: WalkSpecification) -> RandomWalks:
+    """As near to least squares as the specification allows."""
+    m, garch = spec.n_moving, Garch() if spec.garch else None
+    shape = np.full(m * spec.mean_reverting, 0.5), garch, spec.student / student.DF_RANGE[1]
+    return RandomWalks(np.zeros((m, m)), np.zeros(spec.ar_order), 1.0, *shape)
+
+
+def _no_drift(columns: Floats, n_rows: int, walks: RandomWalks, n_variances: int) -> Variances:
     errors, df = partial_out(columns[:, -1], columns[:, :-1]), n_rows - columns.shape[1] + 1
     noise = max(float(errors @ errors) / df, LEAST_SCALE**2)
-    cov = np.full((1 + n_moving + ar_order,) * 2, np.nan)
+    cov = np.full((n_variances, n_variances), np.nan)
     cov[0, 0] = 2 * noise**2 / df
-    return Variances(RandomWalks(np.zeros((n_moving, n_moving)), np.zeros(ar_order), noise), cov)
+    return Variances(walks.times(noise), cov)
 
 
 def _fit_constants(
-    design: Design, columns: Floats, walks: RandomWalks, n_fixed: int
+    design: Design, first_stage: Floats, columns: Floats, walks: RandomWalks, constant: list[int]
 ) -> tuple[Floats, float, Floats, Floats]:
-    """By generalised least squares: the last three fields of a `TVPModel`, and the covariance."""
-    m, k = len(walks.drift), columns.shape[1] - 1
-    if k == m:
+    """By generalised least squares: three fields of a `TVPModel`, and the covariance."""
+    k, n_coef = columns.shape[1] - 1, design.X.shape[1]
+    first = k - len(constant)
+    if not constant and not design.endog:
         return np.empty(0), 0.0, np.empty((0, 0)), np.empty((0, 0))
     axes = principal_axes(design.Z) if design.endog else np.empty((0, 0))
     instruments = design.Z[:, : len(axes)] @ axes
     coef, root = walks.regress(np.hstack([columns, instruments]), design.observed, k)
-    control = columns[design.observed, m + n_fixed : k] @ coef[m + n_fixed :, 0]
-    variance = float(np.mean(control**2))
+    every = with_controls(design, first_stage)[design.observed]
+    average = regress(every, design.y[design.observed])  # for controls that have no parameter
+    average[constant] = coef[first:, 0]
+    variance = float(np.mean((every[:, n_coef:] @ average[n_coef:]) ** 2))
     # An error in the first stage leaves a combination of the instruments in y.
-    errors = np.hstack([root[m:, m:], np.sqrt(variance) * coef[m:, 1:]])
-    shocks = linalg.block_diag(np.zeros((k - m, k - m)), np.sqrt(variance) * axes)
-    shocks[: k - m] = -errors
-    return coef[m:, 0], variance, shocks, errors @ errors.T
+    errors = np.hstack([root[first:, first:], np.sqrt(variance) * coef[first:, 1:]])
+    shocks = linalg.block_diag(np.zeros((len(constant),) * 2), np.sqrt(variance) * axes)
+    shocks[: len(constant)] = -errors
+    return coef[first:, 0], variance, shocks, errors @ errors.T
 
 
-def _in_user_units(model: TVPModel, roles: Roles, cov: Floats, size: float | None) -> Estimates:
+def _in_user_units(
+    model: TVPModel, spec: WalkSpecification, roles: Roles, cov: Floats, size: float | None
+) -> Estimates:
     """`size` is λ, if it is to be reported."""
-    units, walks = model.units, model.walks
+    units, moving = model.units, moving_names(roles, model.moving)
     endog = [roles.coef_names.index(name) for name in roles.endog_names]
     names = [
-        *roles.names_of(model.fixed),
-        *(f"control[{name}]" for name in roles.endog_names),
+        *moving_names(roles, model.constant),
         "noise_variance",
-        *(f"state_variance[{name}]" for name in roles.names_of(model.moving)),
-        *(f"ar{lag + 1}" for lag in range(len(walks.ar))),
+        *(f"state_variance[{name}]" for name in moving),
+        *serial_names(roles, spec.ar_order)[0],
+        *(f"persistence[{name}]" for name in moving * spec.mean_reverting),
+        *GARCH_NAMES * spec.garch,
+        *["error_df"] * spec.student,
     ]
-    constants, steps = units.coef[model.fixed + endog], units.coef[model.moving] ** 2
-    scale = np.concatenate([constants, [units.y**2], steps, np.ones(len(walks.ar))])
-    values = np.concatenate([model.coef, [walks.noise], walks.drift.diagonal(), walks.ar]) * scale
+    every = np.append(units.coef, units.coef[endog])
+    scale = np.concatenate([every[model.constant], [units.y**2], every[model.moving] ** 2])
+    scale = np.append(scale, np.ones(len(names) - len(scale)))
+    values = np.append(model.coef, spec.natural(model.walks)) * scale
     if size is not None:
         names, values = [*names, "lambda"], np.append(values, size)
         cov, scale = linalg.block_diag(cov, np.nan), np.append(scale, 1)

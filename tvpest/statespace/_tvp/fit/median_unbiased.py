@@ -8,9 +8,11 @@ import numpy as np
 from tvpest._inference import instability
 from tvpest._inference.autoregression import cap_roots
 from tvpest._inference.covariance import principal_axes
+from tvpest._inference.differencing import usable_rows
 from tvpest._inference.instability import Regression, Sequence
 from tvpest._inference.instruments import partial_out, regress
 from tvpest._typing import Bools, Floats
+from tvpest.statespace._tvp.fit.general import unit_drift
 from tvpest.statespace._tvp.fit.likelihood import Variances
 from tvpest.statespace._tvp.kernels.tables import KINDS, simulate_statistics
 from tvpest.statespace._tvp.model.walks import RandomWalks, one_step_errors
@@ -43,10 +45,11 @@ class Inversion(NamedTuple):
 
 class Unbiased(NamedTuple):
     variances: Variances
-    unit_drift: Floats  #: the drift variances if λ were 1
+    unit_drift: Floats  #: the drift's covariance if λ and the noise's variance were 1
     inversion: Inversion
     sequence: Sequence
     drift_share: float  #: the walks' expected variance about their means, over that of the noise
+    regression: Regression  #: that was tested
 
 
 def lookup_table(kind: str, n_rows: int, df: int) -> tuple[Floats, Floats]:
@@ -67,13 +70,15 @@ def _simulate(kind: str, n_rows: int, df: int) -> tuple[Floats, Floats]:
     return lambdas, simulate_statistics(KINDS.index(kind), lambdas, n_rows, df, _N_DRAWS, rng)
 
 
-def usable_rows(observed: Bools, ar_order: int) -> Bools:
-    """Complete rows that follow `ar_order` others."""
-    return np.convolve(observed, np.ones(ar_order + 1))[: len(observed)] > ar_order
-
-
-def estimate(columns: Floats, observed: Bools, n_moving: int, ar_order: int, kind: str) -> Unbiased:
-    """`columns` are the moving regressors, the others, and the outcome."""
+def estimate(
+    columns: Floats,
+    observed: Bools,
+    n_moving: int,
+    ar_order: int,
+    kind: str,
+    precisions: Floats | None = None,
+) -> Unbiased:
+    """`columns` are the moving regressors, the others and the outcome. `precisions` weight rows."""
     periods = np.flatnonzero(usable_rows(observed, ar_order))
     lagged = periods[:, None] - np.arange(1, ar_order + 1)
     errors = partial_out(columns[:, -1], columns[:, :-1])
@@ -81,6 +86,8 @@ def estimate(columns: Floats, observed: Bools, n_moving: int, ar_order: int, kin
     if ar_order:
         ar = cap_roots(regress(errors[lagged], errors[periods])[None], LARGEST_ROOT)[0]
     white = columns[periods] - ar @ columns[lagged]
+    if precisions is not None:
+        white *= np.sqrt(precisions[periods, None])
     regression = Regression(white[:, -1:], white[:, :-1], n_moving, periods)
     if kind == "nyblom":
         sequence = instability.nyblom_sequence(regression)
@@ -92,9 +99,7 @@ def estimate(columns: Floats, observed: Bools, n_moving: int, ar_order: int, kin
     probabilities = np.mean(table <= instability.summarise(kind, sequence.values), axis=0)
     inversion = Inversion(lambdas, np.minimum.accumulate(probabilities))
 
-    # With no gaps this is (1 / T)² times the inverse of the whitened regressors' second moment.
-    axes = principal_axes(white[:, :n_moving])
-    unit = axes @ axes.T / (periods[-1] - periods[0] + 1)
+    unit = unit_drift(white[:, :n_moving], periods[-1] - periods[0] + 1)
     walks = RandomWalks(inversion.estimate**2 * unit, ar, 1.0)
     fit = one_step_errors([walks], columns, observed)
     scale = fit.scales.item()
@@ -105,4 +110,4 @@ def estimate(columns: Floats, observed: Bools, n_moving: int, ar_order: int, kin
     cov[1 : 1 + n_moving] = cov[:, 1 : 1 + n_moving] = np.nan
     variances = Variances(walks.times(scale), cov)
     share = n_moving * inversion.estimate**2 / (6 * len(periods))
-    return Unbiased(variances, scale * unit.diagonal(), inversion, sequence, share)
+    return Unbiased(variances, unit, inversion, sequence, share, regression)

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from tvpest._inference.optimize import Local
+from tvpest._kernels.random_walks import find_gains, whiten
 from tvpest._typing import Bools, Floats
-from tvpest.statespace._tvp.kernels.score import find_gains, orthonormalise, smooth_shocks, whiten
+from tvpest.statespace._tvp.kernels.score import orthonormalise, smooth_shocks
 
 
 def exact_score(columns: Floats, observed: Bools, noise: float, drift: Floats) -> Local | None:
@@ -14,16 +15,20 @@ def exact_score(columns: Floats, observed: Bools, noise: float, drift: Floats) -
     `columns` are as in `one_step_errors`, and the variances' common scale is concentrated out.
     The curvature is the average information of Gilmour, Thompson and Cullis (1995).
     """
-    X = np.ascontiguousarray(columns[:, : len(drift)])
-    gains, df = find_gains(X, observed, drift, noise), observed.sum() - columns.shape[1] + 1
-    basis = whiten(gains, columns).T.copy()
+    m = len(drift)
+    X = np.ascontiguousarray(columns[:, :m])
+    gains, df = (
+        find_gains(X, observed, drift, noise, np.zeros((m, m))),
+        observed.sum() - columns.shape[1] + 1,
+    )
+    basis = whiten(gains, columns, np.zeros((columns.shape[1], m))).T.copy()
     logs = orthonormalise(basis)
     value = df * logs[-1] + logs[:-1].sum() - np.log(gains.weight[observed]).sum()
     if not np.isfinite(value):
         return None
     shares, seen, expected = smooth_shocks(gains, basis.T.copy())
     seen *= df
-    parts = whiten(gains, shares)
+    parts = whiten(gains, shares, np.zeros((1 + m, m)))
     fitted = basis @ parts
     # The average information is too flat where a variance is far too large, and too steep where
     # it is too small. With this factor, a lone log variance would be right after one step.

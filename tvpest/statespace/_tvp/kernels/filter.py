@@ -3,6 +3,7 @@
 As in de Jong (1991), the walks start from zero, and their unknown first values are regression
 coefficients. The regressors are filtered just as the outcome is, and the outcome's innovations are
 regressed on theirs. No large prior variance is needed.
+If the walks decay, those values are their means.
 
 The state is the walks, and then the last errors if they are autoregressive. Every array of
 parameters or beliefs has a last axis for several models, which run side by side. That is the
@@ -11,8 +12,9 @@ innermost loop, so a search's many trial values cost little more than one.
 
 import numpy as np
 
+from tvpest._kernels.errors import next_variance
 from tvpest._kernels.interrupts import should_stop
-from tvpest._kernels.jit import inline, kernel
+from tvpest._kernels.jit import inline, kernel, lean
 from tvpest._typing import Bools, Floats
 
 #: In columns of unit mean square, an innovation below this says nothing of a new coefficient.
@@ -24,25 +26,29 @@ def kalman(
     loadings: Floats,
     data: Floats,
     observed: Bools,
-    model: tuple[Floats, Floats, Floats],
-    state: tuple[Floats, Floats, Floats, Floats],
-    history: tuple[Floats, Floats, Floats, Floats, Floats],
+    model: tuple[Floats, Floats, Floats, Floats, Floats],
+    state: tuple[Floats, Floats, Floats, Floats, Floats],
+    history: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
 ) -> tuple[Floats, Floats]:
     """Move `state` to the period after the last row.
 
     `loadings` covers as many of the state's elements as enter the outcome, and `data` has the
-    regressors and then the outcomes. `model` is the drift's covariance, the autoregression and the
-    noise's variance. `state` is a mean for each column of `data`, a covariance, and the `pivots`
-    and `triangle` of the regression.
+    regressors and then the outcomes. `model` is the drift's covariance, the autoregression, the
+    noise's variance, any persistences, and any `shape` of the noise as `_adapt` takes it. `state`
+    is a mean for each column of `data`, a covariance, the `pivots` and `triangle` of the
+    regression, and the noise's relative variance.
 
-    Unless it is empty, `history` gets the first model's state before each row and after the last,
-    and then each row's innovations followed by their variance. Returns models × rows of the last
-    column's one-step errors and of their precisions, which are 0 if a row cannot be predicted.
+    Unless it is empty, `history` gets the first model's state before each row and after the last.
+    Then come each row's innovations, their variance, and what an outlier added to that. Returns
+    models × rows of the last column's one-step errors and of their precisions, which are 0 if a
+    row cannot be predicted.
     """
-    (n, width), (drift, ar, noise), (mean, cov, pivots, triangle) = data.shape, model, state
+    (n, width), (drift, ar, noise, persistence, shape) = data.shape, model
+    mean, cov, pivots, triangle, variance = state
     m, lanes, keep = len(drift), len(noise), len(history[0]) > 0
     errors, precisions = np.zeros((lanes, n)), np.zeros((lanes, n))
-    row, gain, work = np.empty((width, lanes)), np.empty((len(cov), lanes)), np.empty((3, lanes))
+    row, gain, work = np.empty((width, lanes)), np.empty((len(cov), lanes)), np.zeros((5, lanes))
+    ahead = np.empty((len(pivots) + 1, lanes))
     for t in range(n):
         if should_stop(t, lanes * (len(cov) + width) ** 2):
             break
@@ -50,15 +56,32 @@ def kalman(
             _record(t, state, history)
         if observed[t]:
             for lane in range(lanes):
-                work[0, lane] = 0.0 if len(ar) else noise[lane]
-            _observe(t, loadings, data, mean, cov, row, gain, work)
+                work[0, lane] = 0.0 if len(ar) else noise[lane] * variance[lane]
+            _innovate(t, loadings, data, mean, cov, row, gain, work)
+            if len(shape):
+                _adapt(row, pivots, triangle, noise, shape, variance, ahead, work)
+                for lane in range(lanes if len(ar) else 0):  # the noise is in the state
+                    cov[m, m, lane] += work[4, lane]
+                    gain[m, lane] += work[4, lane]
             if keep:
                 for c in range(width):
-                    history[4][t, c] = row[c, 0]
-                history[4][t, width] = 1 / work[0, 0]
+                    history[5][t, c] = row[c, 0]
+                history[5][t, width], history[5][t, width + 1] = work[0, 0], work[4, 0]
+            _update(mean, cov, row, gain, work)
             _rotate(row, pivots, triangle, work)
             for lane in range(lanes):
-                errors[lane, t], precisions[lane, t] = row[width - 1, lane], work[0, lane]
+                errors[lane, t] = row[width - 1, lane]
+                precisions[lane, t] = work[3 if len(shape) else 0, lane]
+        elif len(shape):
+            for lane in range(lanes):
+                variance[lane] = 1 + shape[1, lane] * (variance[lane] - 1)
+        for i in range(len(persistence)):
+            for lane in range(lanes):
+                for c in range(width):
+                    mean[i, c, lane] *= persistence[i, lane]
+                for j in range(len(cov)):
+                    cov[i, j, lane] *= persistence[i, lane]
+                    cov[j, i, lane] *= persistence[i, lane]
         for i in range(m):
             for j in range(m):
                 for lane in range(lanes):
@@ -68,7 +91,7 @@ def kalman(
             _advance(ar, cov, work)
             _advance(ar, cov.transpose(1, 0, 2), work)
             for lane in range(lanes):
-                cov[m, m, lane] += noise[lane]
+                cov[m, m, lane] += noise[lane] * variance[lane]
     if keep:
         _record(n, state, history)
     return errors, precisions
@@ -102,7 +125,7 @@ def scalar_kalman(
 
 
 @inline
-def _observe(
+def _innovate(
     t: int,
     loadings: Floats,
     data: Floats,
@@ -112,8 +135,7 @@ def _observe(
     gain: Floats,
     work: Floats,
 ) -> None:
-    """Update the beliefs. `row` gets the innovations, and `work[0]` turns from the variance of the
-    noise to their precision."""
+    """`row` gets the innovations, and `work[0]` turns from the noise's variance to theirs."""
     size, lanes = gain.shape
     for i in range(size):
         for lane in range(lanes):
@@ -126,8 +148,6 @@ def _observe(
         z = loadings[t, i]
         for lane in range(lanes):
             work[0, lane] += z * gain[i, lane]
-    for lane in range(lanes):
-        work[0, lane] = 1 / work[0, lane]
     for c in range(len(row)):
         for lane in range(lanes):
             row[c, lane] = data[t, c]
@@ -135,6 +155,53 @@ def _observe(
             z = loadings[t, j]
             for lane in range(lanes):
                 row[c, lane] -= z * mean[j, c, lane]
+
+
+@lean
+def _adapt(
+    row: Floats,
+    pivots: Floats,
+    triangle: Floats,
+    noise: Floats,
+    shape: Floats,
+    variance: Floats,
+    ahead: Floats,
+    work: Floats,
+) -> None:
+    """Let the first outcome's one-step error set the noise in this row, and in later ones.
+
+    `shape` is the gain and persistence of a `Garch`, and `inverse_df`. This row's noise is divided
+    by its Student-t weight. The variance then follows the noise's expected square (Harvey, Ruiz and
+    Sentana 1992). `work[3]` gets the error's precision, and `work[4]` what is added to `work[0]`.
+    """
+    k = len(pivots)
+    for lane in range(len(noise)):
+        for c in range(k + 1):
+            ahead[c, lane] = row[c, lane]
+        spread = work[0, lane]
+        for a in range(k):
+            x = ahead[a, lane]
+            if pivots[a, lane] > 0:
+                spread += x * x / pivots[a, lane]
+            elif abs(x) > ZERO:
+                spread = np.inf
+            for b in range(a + 1, k + 1):
+                ahead[b, lane] -= x * triangle[a, b, lane]
+        square, own = ahead[k, lane] ** 2 / spread, noise[lane] * variance[lane]
+        weight = (1 + shape[2, lane]) / (1 + shape[2, lane] * square) if spread < np.inf else 1.0
+        work[3, lane], work[4, lane] = 1 / spread, own * (1 / weight - 1)
+        work[0, lane] += work[4, lane]
+        expected = variance[lane] * (1 + own / spread * (weight * square - 1))
+        variance[lane] = next_variance(variance[lane], expected, shape[0, lane], shape[1, lane])
+
+
+@inline
+def _update(mean: Floats, cov: Floats, row: Floats, gain: Floats, work: Floats) -> None:
+    """`work[0]` turns from the innovations' variance to their precision."""
+    size, lanes = gain.shape
+    for lane in range(lanes):
+        work[0, lane] = 1 / work[0, lane]
+    for c in range(len(row)):
         for i in range(size):
             for lane in range(lanes):
                 mean[i, c, lane] += gain[i, lane] * work[0, lane] * row[c, lane]
@@ -186,7 +253,8 @@ def _advance(ar: Floats, matrix: Floats, work: Floats) -> None:
 
 @inline
 def _record(t: int, state: tuple, history: tuple) -> None:
-    mean, cov, pivots, triangle = state
+    mean, cov, pivots, triangle, variance = state
+    history[4][t] = variance[0]
     for i in range(len(cov)):
         for c in range(mean.shape[1]):
             history[0][t, i, c] = mean[i, c, 0]

@@ -4,58 +4,11 @@ The walks start from zero with independent steps, and the noise is white. If V i
 the outcomes, the Kalman filter multiplies by a root of V⁻¹ and the smoother by its transpose.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tvpest._kernels.jit import kernel, summing
-from tvpest._typing import Bools, Floats
-
-
-class Gains(NamedTuple):
-    """They depend on the variances and the regressors, and not on the outcomes."""
-
-    X: Floats  #: the moving regressors
-    gain: Floats  #: periods × walks
-    weight: Floats  #: 1 ÷ each innovation's standard deviation; both are zero in a missing row
-
-
-@kernel
-def find_gains(X: Floats, observed: Bools, drift: Floats, noise: float) -> Gains:
-    n, m = X.shape
-    gain, weight, cov, moved = np.zeros((n, m)), np.zeros(n), np.zeros((m, m)), np.empty(m)
-    for t in range(n):
-        variance = noise
-        for i in range(m):
-            cov[i, i] += drift[i]
-            total = 0.0
-            for j in range(m):
-                total += cov[i, j] * X[t, j]
-            moved[i], variance = total, variance + X[t, i] * total
-        if observed[t]:
-            precision = 1 / max(variance, noise)
-            weight[t] = np.sqrt(precision)
-            for i in range(m):
-                gain[t, i] = moved[i] * precision
-                for j in range(m):
-                    cov[i, j] -= moved[i] * moved[j] * precision
-    return Gains(X, gain, weight)
-
-
-@kernel
-def whiten(gains: Gains, columns: Floats) -> Floats:
-    """Each column's innovations, in standard deviations."""
-    (X, gain, weight), width = gains, columns.shape[1]
-    result, mean = np.empty(columns.shape), np.zeros((width, X.shape[1]))
-    for t in range(len(X)):
-        for c in range(width):
-            error = columns[t, c]
-            for i in range(X.shape[1]):
-                error -= X[t, i] * mean[c, i]
-            for i in range(X.shape[1]):
-                mean[c, i] += gain[t, i] * error
-            result[t, c] = weight[t] * error
-    return result
+from tvpest._kernels.random_walks import Gains
+from tvpest._typing import Floats
 
 
 @summing

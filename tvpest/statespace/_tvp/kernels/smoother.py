@@ -8,7 +8,13 @@ from tvpest._typing import Bools, Floats
 
 @kernel
 def smoothing_weights(
-    loadings: Floats, errors: Floats, variances: Floats, observed: Bools, ar: Floats, covs: Floats
+    loadings: Floats,
+    errors: Floats,
+    variances: Floats,
+    observed: Bools,
+    ar: Floats,
+    persistence: Floats,
+    covs: Floats,
 ) -> tuple[Floats, Floats]:
     """The r and N of Durbin and Koopman (2012, section 4.4), for each period.
 
@@ -18,6 +24,12 @@ def smoothing_weights(
     all_r, all_N = np.empty((n, size, n_columns)), np.empty((n, size, size))
     r, N, gain = np.zeros((size, n_columns)), np.zeros((size, size)), np.empty(size)
     for t in range(n - 1, -1, -1):
+        for i in range(len(persistence)):
+            for c in range(n_columns):
+                r[i, c] *= persistence[i]
+            for j in range(size):
+                N[i, j] *= persistence[i]
+                N[j, i] *= persistence[i]
         if len(ar):
             _retreat(ar, r)
             _retreat(ar, N)

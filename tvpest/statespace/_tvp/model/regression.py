@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,89 +10,160 @@ from scipy import special
 from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.linear import LinearFuture, StateSpace
 from tvpest._data.design import Design
-from tvpest._inference.instruments import Units, controls
+from tvpest._inference import student
+from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
+from tvpest._inference.instruments import Units, with_controls
+from tvpest._inference.mixture import StudentPlusNormal
+from tvpest._inference.volatility import Garch
 from tvpest._typing import Floats
 from tvpest.statespace._tvp.model.walks import RandomWalks, WalkState
 
 
-def constant_columns(design: Design, fixed: list[int], first_stage: Floats) -> Floats:
-    return np.hstack([design.X[:, fixed], controls(design, first_stage)])
+class TVPState(NamedTuple):
+    walks: WalkState
+    first_stage: FirstStageState | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class TVPModel(RegressionModel[WalkState]):
-    """In scaled units. The fixed coefficients are parameters, and the moving ones are the state."""
+class TVPModel(RegressionModel[TVPState]):
+    """In scaled units. Its columns are those of `Design.X`, and then the first-stage residuals.
+
+    The constant coefficients and any means are parameters, and what moves is the state.
+    """
 
     units: Units
     walks: RandomWalks
-    moving: list[int]  #: the columns of `Design.X` whose coefficients drift
-    fixed: list[int]  #: the others
+    moving: list[int]  #: the columns whose coefficients drift
+    constant: list[int]  #: those that have a parameter
     first_stage: Floats
-    coef: Floats  #: of the fixed columns, and then of the first-stage residuals
-    control_variance: float  #: of what those residuals add to y
+    coef: Floats  #: of the `constant` columns
+    control_variance: float  #: of what the first-stage residuals add to y
     #: The errors of `coef` and of the first stage act as independent shocks to y. Each column has
     #: one's weights on the columns of `coef`, and then on any instruments.
     estimation_shocks: Floats
+    moving_first_stage: MovingFirstStage | None = None
 
-    def initial_state(self) -> WalkState:
-        return self.walks.start(len(self.moving))
+    @property
+    def n_diffuse(self) -> int:
+        return 0 if len(self.walks.persistence) else len(self.moving)
 
-    def filter(self, design: Design, state: WalkState) -> FilterPass:
-        units, walks, scaled = self.units, self.walks, self.units.divide(design)
-        beliefs, after = walks.predict(self.columns(scaled.zero_filled()), design.observed, state)
-        variance = (beliefs.variance(self._loadings(scaled)) + walks.white_noise) * units.y**2
-        path = self._path(beliefs.mean)
-        lagged = units.y * beliefs.mean[:-1, len(self.moving), 0] if len(walks.ar) else 0.0
-        lagged = np.where(np.isinf(variance), np.nan, lagged)
-        control = controls(scaled, self.first_stage) @ self.coef[len(self.fixed) :]
-        errors = design.y - np.einsum("ij,ij->i", design.X, path[:-1]) - lagged - units.y * control
-        log_density = -0.5 * (np.log(2 * np.pi * variance) + errors**2 / variance)
-        return FilterPass(path[1:], path[:-1], units.y * control, log_density, after, lagged)
+    def initial_state(self) -> TVPState:
+        return TVPState(self.walks.start(self.n_diffuse))
 
-    def smooth(self, design: Design, state: WalkState) -> Floats:
-        columns = self.columns(self.units.divide(design).zero_filled())
-        return self._path(self.walks.smooth(columns, design.observed, state).mean)
+    def prepare(self, design: Design, state: TVPState) -> tuple[Design, FirstStageState | None]:
+        """Scaled, and with the instruments that `first_stage` applies to."""
+        design = self.units.divide(design)
+        if self.moving_first_stage is None:
+            return design, None
+        return self.moving_first_stage.instrument(design, state.first_stage)
+
+    def filter(self, design: Design, state: TVPState) -> FilterPass:
+        (scaled, first_stage), walks, unit = self.prepare(design, state), self.walks, self.units.y
+        beliefs, relative, after = walks.predict(self.columns(scaled), design.observed, state.walks)
+        k, m, columns = design.X.shape[1], len(self.moving), with_controls(scaled, self.first_stage)
+        # The variance of all but this period's own shock, which an autoregression has in the state.
+        noise = walks.safe_noise * relative[:-1]
+        variance = beliefs.variance(self._loadings(columns)) - noise * bool(len(walks.ar))
+        variance, is_known = np.maximum(variance, 0) * unit**2, np.isfinite(variance)
+
+        predicted = self._coefficients(beliefs.mean[:-1, :m, 0])
+        lagged = np.where(
+            is_known, unit * beliefs.mean[:-1, m, 0] if len(walks.ar) else 0.0, np.nan
+        )
+        control = unit * np.einsum("ij,ij->i", columns[:, k:], predicted[:, k:])
+        coef = predicted[:, :k] * self.units.coef
+        errors = design.y - np.einsum("ij,ij->i", design.X, coef) - lagged - control
+        scale = unit * np.sqrt(noise)
+        if walks.inverse_df:
+            law = StudentPlusNormal(
+                0 * scale, scale, walks.inverse_df, np.where(is_known, variance, 0)
+            )
+            log_density = law.log_density(errors)
+        else:
+            log_density = student.log_density(errors, np.sqrt(variance + scale**2), 0.0)
+        path = self._path(beliefs.mean[1:, :m, 0] / self._decay, scale, design.endog)
+        return FilterPass(path, coef, control, log_density, TVPState(after, first_stage), lagged)
+
+    def smooth(self, design: Design, state: TVPState) -> Floats:
+        """Any ``sigma`` is that of the filter."""
+        columns, m = self.columns(self.prepare(design, state)[0]), len(self.moving)
+        smoothed = self.walks.smooth(columns, design.observed, state.walks).mean[:, :m, 0]
+        scale = self.filter(design, state).path[:, -1] if self.walks.volatility else None
+        return self._path(smoothed, scale, design.endog)
 
     def bands(self, design: Design, level: float, smoothed: bool) -> Floats:
-        """Periods × moving coefficients × 2."""
-        walks, design = self.walks, self.units.divide(design).zero_filled()
-        sources = np.hstack([constant_columns(design, self.fixed, self.first_stage), design.Z])
+        """Periods × the moving coefficients of `Design.X` × 2."""
+        walks, design = self.walks, self.prepare(design, self.initial_state())[0].zero_filled()
+        sources = np.hstack([with_controls(design, self.first_stage)[:, self.constant], design.Z])
         shocks = sources[:, : len(self.estimation_shocks)] @ self.estimation_shocks
         columns, m = np.hstack([self.columns(design), shocks]), len(self.moving)
-        start = walks.start(m, 1 + shocks.shape[1])
+        start = walks.start(self.n_diffuse, 1 + shocks.shape[1])
         if smoothed:
             mean, cov, unknown = walks.smooth(columns, design.observed, start)
-        else:  # a walk is expected to stay where it is, so this is the next period less a step
-            beliefs = walks.predict(columns, design.observed, start)[0]
-            mean, cov, unknown = (part[1:] for part in beliefs)
-            cov = cov[:, :m, :m] - walks.drift
-        variance = np.einsum("tii->ti", cov[:, :m, :m]) + np.sum(mean[:, :m, 1:] ** 2, axis=2)
+            mean, variance = mean[:, :m], np.einsum("tii->ti", cov[:, :m, :m]).copy()
+        else:  # the next period, less its step and its decay
+            mean, cov, unknown = (
+                part[1:] for part in walks.predict(columns, design.observed, start)[0]
+            )
+            mean = mean[:, :m] / self._decay[:, None]
+            variance = np.einsum("tii->ti", cov[:, :m, :m] - walks.drift) / self._decay**2
+        if len(walks.persistence):  # an error in a mean also moves its coefficient directly
+            mean = mean + np.column_stack([self.coef[:m], -self.estimation_shocks[:m]])
+        variance += np.sum(mean[:, :, 1:] ** 2, axis=2)
         variance[(np.abs(unknown[:, :m]) > 1e-8).any(axis=2)] = np.inf
         margin = special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
-        return (mean[:, :m, :1] + margin[:, :, None] * [-1, 1]) * self.units.coef[self.moving, None]
+        shown = [j for j in self.moving if j < design.X.shape[1]]
+        bounds = (mean[:, :, :1] + margin[:, :, None] * [-1, 1])[:, : len(shown)]
+        return bounds * self.units.coef[shown, None]
 
-    def predictive(self, design: Design, state: WalkState, mean: Floats) -> LinearFuture:
-        noise = self.units.y * np.sqrt(self.walks.white_noise + self.control_variance)
-        return LinearFuture(mean, noise, partial(self._system, self.units.divide(design), state))
+    def predictive(self, design: Design, state: TVPState, mean: Floats) -> LinearFuture:
+        walks, system = self.walks, partial(self._system, design, state.walks)
+        garch = (walks.volatility or Garch())._replace(first=float(state.walks.variance))
+        noise = self.units.y * np.sqrt(self.control_variance)
+        return LinearFuture(mean, noise, system, walks.inverse_df, garch)
 
     def columns(self, design: Design) -> Floats:
-        """Of a scaled design: the moving regressors, and what the constant ones leave of y."""
-        left = design.y - constant_columns(design, self.fixed, self.first_stage) @ self.coef
-        return np.ascontiguousarray(np.column_stack([design.X[:, self.moving], left]))
+        """Of a prepared design: the moving columns, and what the parameters leave of y."""
+        design = design.zero_filled()
+        columns = with_controls(design, self.first_stage)
+        left = design.y - columns[:, self.constant] @ self.coef
+        return np.ascontiguousarray(np.column_stack([columns[:, self.moving], left]))
+
+    @property
+    def _decay(self) -> Floats:
+        return self.walks.persistence if len(self.walks.persistence) else np.ones(len(self.moving))
 
     def _system(self, design: Design, state: WalkState) -> StateSpace:
-        (transition, response), weights = self.walks.dynamics(), self._loadings(design)
-        loadings = np.zeros((len(weights), 1, len(transition)))
-        loadings[:, 0, : weights.shape[1]] = self.units.y * weights
-        impact, cov = np.zeros((1, response.shape[1])), state.covariance()
-        return StateSpace(loadings, impact, transition, response, cov)
+        """Each period's own shock is taken out of the state, since it need not be normal."""
+        walks, m, unit = self.walks, len(self.moving), self.units.y
+        (transition, response), cov = walks.dynamics(), state.covariance()
+        weights = self._loadings(np.pad(design.X / self.units.X, [(0, 0), (0, len(design.endog))]))
+        loadings, impact = np.zeros((len(weights), 1, len(cov))), np.zeros((1, 1 + m))
+        loadings[:, 0, : weights.shape[1]], impact[0, 0] = (
+            unit * weights,
+            unit * walks.safe_noise**0.5,
+        )
+        carry = np.zeros(len(cov))
+        if len(walks.ar):
+            cov[m, m] -= walks.safe_noise * state.variance
+            carry = transition[:, m] / unit
+        return StateSpace(
+            loadings, impact, transition, np.pad(response, [(0, 0), (1, 0)]), cov, carry
+        )
 
-    def _loadings(self, design: Design) -> Floats:
-        return self.walks.loadings(np.nan_to_num(design.X[:, self.moving]))
+    def _loadings(self, columns: Floats) -> Floats:
+        return self.walks.loadings(np.nan_to_num(columns[:, self.moving]))
 
-    def _path(self, mean: Floats) -> Floats:
-        """Every coefficient, in the user's units, from the state's mean."""
-        moving, fixed = self.moving, self.fixed
-        path = np.empty((len(mean), len(moving) + len(fixed)))
-        path[:, moving], path[:, fixed] = mean[:, : len(moving), 0], self.coef[: len(fixed)]
-        return path * self.units.coef
+    def _coefficients(self, walks: Floats) -> Floats:
+        """Of every column, from the part that moves."""
+        coef = np.zeros((len(walks), len(self.units.X) + self.first_stage.shape[1]))
+        coef[:, self.constant] = self.coef
+        coef[:, self.moving] += walks
+        return coef
+
+    def _path(self, walks: Floats, scale: Floats | None, endog: list[int]) -> Floats:
+        """In the user's units: the coefficients, any controls that move, and any moving scale."""
+        units, k = self.units.coef, len(self.units.X)
+        coef = self._coefficients(walks) * np.append(units, units[endog])
+        shown: list[Any] = [coef[:, :k], coef[:, [j for j in self.moving if j >= k]]]
+        return np.column_stack(shown + [scale] * bool(self.walks.volatility))

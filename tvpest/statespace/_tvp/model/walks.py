@@ -8,6 +8,7 @@ import numpy as np
 from tvpest._checks import check_size
 from tvpest._inference.autoregression import companion, stationary_covariance
 from tvpest._inference.covariance import symmetric_root
+from tvpest._inference.volatility import Garch
 from tvpest._typing import Bools, Floats
 from tvpest.statespace._tvp.kernels import filter as random_walk
 from tvpest.statespace._tvp.kernels.smoother import smoothing_weights
@@ -51,10 +52,11 @@ class WalkState(NamedTuple):
     cov: Floats
     pivots: Floats
     triangle: Floats
+    variance: Floats | float = 1.0  #: of the noise, relative to its long-run level
 
     def covariance(self) -> Floats:
         """Of the state itself, in the directions that the rows have identified."""
-        return _add_first_values(*(part[None] for part in self)).cov[0]
+        return _add_first_values(*(part[None] for part in self[:4])).cov[0]
 
 
 class KalmanHistory(NamedTuple):
@@ -64,21 +66,26 @@ class KalmanHistory(NamedTuple):
     cov: Floats
     pivots: Floats
     triangle: Floats
-    innovations: Floats  #: of each column in each row, and then their variance
+    variance: Floats
+    innovations: Floats  #: of each column in each row, their variance, and an outlier's part of it
 
 
 class RandomWalks(NamedTuple):
     drift: Floats  #: the covariance of the coefficients' steps
     ar: Floats
     noise: float  #: the variance of the errors, or of their shocks if they are autoregressive
+    persistence: Floats = np.empty(0)  #: of each coefficient, if they return to their means
+    volatility: Garch | None = None
+    inverse_df: float = 0.0  #: if it is positive, `noise` is the square of a Student-t scale
 
     def times(self, scale: float) -> "RandomWalks":
-        return RandomWalks(scale * self.drift, self.ar, scale * self.noise)
+        return self._replace(drift=scale * self.drift, noise=scale * self.noise)
 
     @property
-    def white_noise(self) -> float:
-        """The part of the outcome's variance that is not in the state."""
-        return 0.0 if len(self.ar) else self.safe_noise
+    def shape(self) -> list[float]:
+        """Of the noise, as the kernel takes it."""
+        is_plain = not (self.volatility or self.inverse_df)
+        return [] if is_plain else [*(self.volatility or Garch())[:2], self.inverse_df]
 
     @property
     def safe_noise(self) -> float:
@@ -89,19 +96,20 @@ class RandomWalks(NamedTuple):
         return np.ascontiguousarray(np.hstack([X, np.ones((len(X), 1))]) if len(self.ar) else X)
 
     def dynamics(self) -> tuple[Floats, Floats]:
-        """The state's transition, and a root of the covariance of its shocks."""
+        """The state's transition, and a root of the covariance of the coefficients' steps."""
         m, size = len(self.drift), len(self.drift) + len(self.ar)
-        transition, shocks = np.eye(size), np.zeros((size, size))
-        shocks[:m, :m] = symmetric_root(self.drift)
+        transition = np.diag(np.append(self.persistence, np.ones(size - len(self.persistence))))
         if len(self.ar):
-            transition[m:, m:], shocks[m, m] = companion(self.ar[None]), np.sqrt(self.safe_noise)
-        return transition, shocks[:, : m + 1]
+            transition[m:, m:] = companion(self.ar[None])
+        return transition, np.eye(size, m) @ symmetric_root(self.drift)
 
     def start(self, n_regressors: int, n_outcomes: int = 1) -> WalkState:
         """Before any row, with nothing known of the regressors' first coefficients."""
         m, width = len(self.drift), n_regressors + n_outcomes
         cov = np.zeros((m + len(self.ar),) * 2)
         cov[:m, :m] = self.drift
+        if len(self.persistence):
+            cov[:m, :m] /= 1 - np.outer(self.persistence, self.persistence)
         if len(self.ar):
             cov[m:, m:] = stationary_covariance(self.ar[None], np.array([[self.safe_noise]]))
         regression = np.zeros(n_regressors), np.zeros((n_regressors, width))
@@ -112,27 +120,41 @@ class RandomWalks(NamedTuple):
 
         Returns the coefficients of each later column, and a triangular root of their covariance.
         """
-        _, _, pivots, triangle = _run(
+        _, _, pivots, triangle, _ = _run(
             [self], columns, observed, [self.start(k, columns.shape[1] - k)]
         )[2]
         return _solve(pivots[..., 0], triangle[..., 0])[:2]
 
     def predict(
         self, columns: Floats, observed: Bools, state: WalkState
-    ) -> tuple[Beliefs, WalkState]:
-        """Before each row and after the last. `columns` are the moving regressors and outcomes."""
+    ) -> tuple[Beliefs, Floats, WalkState]:
+        """Before each row and after the last, with the noise's relative variance.
+
+        `columns` are the moving regressors and the outcomes.
+        """
         history = self._trace(columns, observed, state)
-        after = WalkState(*(part[-1].copy() for part in history[:4]))
-        return _add_first_values(*history[:4]), after
+        after = WalkState(*(part[-1].copy() for part in history[:5]))
+        return _add_first_values(*history[:4]), history.variance, after
 
     def smooth(self, columns: Floats, observed: Bools, state: WalkState) -> Beliefs:
         """In each row, given all of them."""
-        means, covs, pivots, triangles, innovations = self._trace(columns, observed, state)
-        errors, variances = innovations[:, :-1].copy(), innovations[:, -1].copy()
-        loadings = self.loadings(columns[:, : len(self.drift)])
-        r, N = smoothing_weights(loadings, errors, variances, observed, self.ar, covs)
+        means, covs, pivots, triangles, _, innovations = self._trace(columns, observed, state)
+        errors, variances, m = (
+            innovations[:, :-2].copy(),
+            innovations[:, -2].copy(),
+            len(self.drift),
+        )
+        if len(self.ar):
+            covs[:-1, m, m] += innovations[:, -1] * observed
+        loadings, dynamics = self.loadings(columns[:, :m]), (self.ar, self.persistence)
+        r, N = smoothing_weights(loadings, errors, variances, observed, *dynamics, covs)
         means, covs = means[:-1] + covs[:-1] @ r, covs[:-1] - covs[:-1] @ N @ covs[:-1]
         return _add_first_values(means, covs, pivots[-1], triangles[-1])
+
+    def precisions(self, columns: Floats, observed: Bools) -> Floats:
+        """Each row's noise precision, in units of 1 ÷ `noise`, under `one_step_errors`' priors."""
+        history = self._trace(columns, observed, self.start(columns.shape[1] - 1))
+        return 1 / (history.variance[:-1] + history.innovations[:, -1] * observed / self.safe_noise)
 
     def _trace(self, columns: Floats, observed: Bools, state: WalkState) -> KalmanHistory:
         check_filter_size(len(state.cov), *columns.shape)
@@ -148,8 +170,8 @@ def check_filter_size(size: int, n_periods: int, width: int) -> None:
 
 def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools) -> OneStepErrors:
     """Of the last column, with flat priors on the coefficients of the others, moving ones first."""
-    k, count = columns.shape[1] - 1, len(models)
-    if k == len(models[0].drift) == 1 and not len(models[0].ar):
+    k, count, first = columns.shape[1] - 1, len(models), models[0]
+    if k == len(first.drift) == 1 and not (len(first.ar) or len(first.persistence) or first.shape):
         drift, noise = np.array([[m.drift.item() for m in models], [m.safe_noise for m in models]])
         errors, precisions = random_walk.scalar_kalman(columns, observed, drift, noise)
     else:
@@ -157,14 +179,14 @@ def one_step_errors(models: list[RandomWalks], columns: Floats, observed: Bools)
             models = models + models[: -count % 4]
         errors, precisions, _ = _run(models, columns, observed, [m.start(k) for m in models])
     known = precisions.min(axis=0) > 0
-    first = known.argmax()
-    rows = slice(first, None) if known[first:].all() else known  # a slice copies nothing
+    start = known.argmax()
+    rows = slice(start, None) if known[start:].all() else known  # a slice copies nothing
     return OneStepErrors(errors[:count, rows], precisions[:count, rows])
 
 
 def _blank_history(n_periods: int, state: WalkState) -> KalmanHistory:
-    parts = [np.empty((n_periods, *part.shape)) for part in state]
-    return KalmanHistory._make([*parts, np.ones((max(n_periods - 1, 0), state.mean.shape[1] + 1))])
+    parts = [np.empty((n_periods, *np.shape(part))) for part in state]
+    return KalmanHistory._make([*parts, np.ones((max(n_periods - 1, 0), state.mean.shape[1] + 2))])
 
 
 def _run(
@@ -175,12 +197,15 @@ def _run(
     history: KalmanHistory | None = None,
 ) -> tuple[Floats, Floats, Any]:
     """The kernel's results, and the parts of the last states."""
-    parameters = zip(*((m.drift, m.ar, m.safe_noise) for m in models), strict=True)
+    parameters = zip(
+        *((m.drift, m.ar, m.safe_noise, m.persistence, m.shape) for m in models), strict=True
+    )
     model: Any = tuple(map(_side_by_side, parameters))
     state: Any = tuple(map(_side_by_side, zip(*states, strict=True)))
     kept: Any = tuple(history or _blank_history(0, states[0]))
     loadings = models[0].loadings(columns[:, : len(model[0])])
-    return *random_walk.kalman(loadings, columns, observed, model, state, kept), state
+    data = np.ascontiguousarray(columns[:, -states[0].mean.shape[1] :])  # or the means are known
+    return *random_walk.kalman(loadings, data, observed, model, state, kept), state
 
 
 def _side_by_side(parts: Sequence) -> Floats:

@@ -1,0 +1,131 @@
+"""What regressions with drifting coefficients share: labels, and the diagnosis of a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from tvpest._base.model import FilterPass
+from tvpest._checks import quote, warn
+from tvpest._data.columns import Roles
+from tvpest._data.sample import Sample
+from tvpest._inference.drift import ScaledSample
+from tvpest._inference.first_stage import MovingFirstStage
+from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.misspecification import Diagnosis, Findings
+from tvpest._typing import Floats
+from tvpest.exceptions import MisspecificationWarning
+
+_CAUSES = {
+    "autocorrelation": "autocorrelated errors",
+    "variance": "a changing error variance",
+    "first_stage": "a first stage that moves",
+    "control": "a control coefficient that moves",
+    "outlier": "an outlier",
+}
+
+
+def moving_names(roles: Roles, columns: list[int]) -> list[str]:
+    """Of some among the regressors and then the controls."""
+    names = roles.coef_names + [f"control[{name}]" for name in roles.endog_names]
+    return [names[j] for j in columns]
+
+
+def path_names(roles: Roles, moving: list[int], has_volatility: bool) -> list[str]:
+    controls = [j for j in moving if j >= len(roles.coef_names)]
+    return [*roles.coef_names, *moving_names(roles, controls), *["sigma"] * has_volatility]
+
+
+def describe_first_stage(
+    first_stage: MovingFirstStage | None, roles: Roles, sample: Sample
+) -> dict[str, str]:
+    n_periods = int(np.ptp(sample.fitted_rows()[1])) + 1
+    return (
+        {"First stage": first_stage.describe(roles.endog_names, n_periods)} if first_stage else {}
+    )
+
+
+def diagnose(
+    estimator: Any,
+    sample: ScaledSample,
+    result: FilterPass,
+    claims: list[int],
+    roles: Roles,
+    has_volatility: bool,
+    own: dict[str, TestResult] | None = None,
+) -> dict[str, TestResult]:
+    """The tests of a fit's errors. It warns if they may explain the movement that it `claims`.
+
+    The estimator's `own` tests replace the general ones.
+    """
+    design, units, settings = sample.design, sample.units, estimator._settings()
+    predicted = (result.structural(design.X * units.X) + result.control) / units.y
+    errors = np.where(design.observed & ~np.isnan(result.log_density), design.y - predicted, np.nan)
+    scales = result.path[:, -1] / units.y if has_volatility else 1.0
+    diagnosis = Diagnosis(design, sample.first_stage, errors, scales)
+    if not diagnosis.is_possible:
+        return own or {}
+    tests = diagnosis.tests() | (own or {})
+    if settings["ar_order"]:
+        _check_differencing(diagnosis, result.coef[diagnosis.counted] / units.coef, sample, roles)
+    if claims:
+        is_modelled = {
+            "autocorrelation": settings["ar_order"] and tests["autocorrelation"].pvalue > 0.01,
+            "variance": has_volatility,
+            "outlier": settings.get("distribution") == "t",
+            "first_stage": bool(sample.moving_first_stage),
+            "control": bool(sample.moving_first_stage),
+        }
+        modelled = {cause for cause, holds in is_modelled.items() if holds}
+        if (findings := diagnosis.explain(tests, claims, modelled)).causes:
+            _warn_of_causes(findings, roles.names_of(claims), settings)
+    elif settings.get("distribution") == "normal" and diagnosis.has_outlier():
+        warn(
+            "A few outliers make up much of the errors' variance, so the intervals are too wide, "
+            'and a real movement may be hidden. Try distribution="t".',
+            MisspecificationWarning,
+        )
+    return tests
+
+
+def _warn_of_causes(findings: Findings, names: list[str], settings: dict[str, Any]) -> None:
+    moving = 'first_stage="moving"' + " in IVScoreFilter" * ("first_stage" not in settings)
+    remedies = {
+        "autocorrelation": f"ar_order={settings['ar_order'] + 1} or a lag of y as a regressor",
+        "variance": 'volatility="garch"',
+        "first_stage": moving,
+        "control": moving,
+        "outlier": 'distribution="t"' if "distribution" in settings else "NaN in that row",
+    }
+    causes = " or ".join(_CAUSES[cause] for cause in findings.causes)
+    advice = ", and ".join(dict.fromkeys(remedies[cause] for cause in findings.causes))
+    if findings.is_real:
+        message = (
+            f"The errors are strongly autocorrelated, so the path of {quote(names)} is too noisy, "
+            f"and its bands too narrow. Try {advice}."
+        )
+    else:
+        message = (
+            f"The movement in {quote(names)} may come from {causes}: time_variation_test, which "
+            f"allows for that, has p ≈ {findings.pvalue:.2f}. See whether it survives {advice}."
+        )
+    if "autocorrelation" in findings.causes and settings["instruments"] is not None:
+        message += " In an equation with expectations of the future, ar_order is invalid."
+    warn(message, MisspecificationWarning)
+
+
+def _check_differencing(
+    diagnosis: Diagnosis, path: Floats, sample: ScaledSample, roles: Roles
+) -> None:
+    average = path[len(path) // 10 :].mean(axis=0)  # once a diffuse start has settled
+    if conflict := diagnosis.differencing_conflict(average, slice(int(roles.intercept), None)):
+        j, plain = conflict
+        unit = sample.units.coef[j]
+        warn(
+            f"With ar_order the coefficient of {roles.coef_names[j]!r} is about "
+            f"{average[j] * unit:.3g}, and without it {plain * unit:.3g}, so one of them is "
+            "inconsistent. If the errors hold surprises about later periods, as with expectations "
+            "or overlapping outcomes, differencing is invalid: use ar_order=0 and "
+            "time_variation_test. If a lag of y is a regressor and the errors are autoregressive, "
+            "it is the other.",
+            MisspecificationWarning,
+        )

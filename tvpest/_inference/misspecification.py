@@ -1,0 +1,190 @@
+"""What else could have made a constant coefficient look as if it moved.
+
+A cause counts if the fitted model's own errors show it, so a right model stays quiet. It is
+reported unless the movement survives: by predicting far better than constant coefficients that
+allow for the cause, or by passing the robust test.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tvpest._data.design import Design
+from tvpest._inference.bootstrap import Bootstrap
+from tvpest._inference.covariance import long_run_covariance, resolve_lags
+from tvpest._inference.differencing import Lagged
+from tvpest._inference.hypotheses import TestResult, autocorrelation_test, wald_test
+from tvpest._inference.instability import Regression, nyblom_sequence
+from tvpest._inference.instruments import (
+    LEAST_SCALE,
+    controls,
+    partial_out,
+    projected,
+    row_weights,
+    two_stage_least_squares,
+)
+from tvpest._inference.variation import Scores, movement_sequence
+from tvpest._inference.volatility import Garch
+from tvpest._typing import Floats
+
+#: With fewer errors than this, the tests say too little.
+FEWEST_ROWS = 30
+_LAGS, _RIVAL_LAGS = 4, 2
+#: The level of each diagnostic, and that at which the robust test confirms a movement.
+_LEVEL, _CONFIRMED = 0.01, 0.025
+#: Twice a difference in log likelihood: by which a rival is better, and the fit is decisively so.
+_BETTER, _DECISIVE = 4.0, 15.0
+#: Errors this autocorrelated distort the path and its bands even if the movement is real.
+_STRONG = 0.3
+#: An outlier is this many robust standard deviations, and this share of the sum of squares.
+_OUTLYING, _OUTLIER_SHARE = 8.0, 0.2
+#: The variance that the tests compare with: an average of about 20 past squares.
+_RECENT = Garch(gain=0.08, persistence=0.99)
+_CONFIRMATION = Bootstrap(199, 0, None, False)
+
+
+class Findings(NamedTuple):
+    causes: list[str]  #: keys of `Diagnosis.tests`, or "outlier"
+    pvalue: float | None  #: of the robust test, if it was needed
+    is_real: bool = False  #: the movement survives, and the causes only distort it
+
+
+class Diagnosis:
+    """Of a scaled design whose missing rows are zero, and a fit's one-step errors or NaN."""
+
+    def __init__(
+        self, design: Design, first_stage: Floats, errors: Floats, scales: Floats | float
+    ) -> None:
+        self.design, self.first_stage, self.counted = design, first_stage, ~np.isnan(errors)
+        self.errors, self.standard = np.nan_to_num(errors), np.nan_to_num(errors / scales)
+        self.n_rows = int(self.counted.sum())
+
+    @property
+    def is_possible(self) -> bool:
+        has_rows = self.n_rows >= max(FEWEST_ROWS, 3 * self.design.Z.shape[1])
+        return has_rows and np.median(np.abs(self.errors[self.counted])) > 100 * LEAST_SCALE
+
+    def tests(self) -> dict[str, TestResult]:
+        design, counted, tamed = self.design, self.counted, self._tamed
+        tests = {
+            "autocorrelation": autocorrelation_test(tamed, design.Z, counted, _LAGS),
+            "variance": self._variance_test(),
+        }
+        if design.endog:
+            periods, n_excluded = (
+                np.flatnonzero(design.observed),
+                design.Z.shape[1] - design.X.shape[1],
+            )
+            Z, n_tested = design.Z[periods, ::-1], n_excluded + len(design.endog)
+            first = Regression(design.X[periods][:, design.endog], Z, n_tested, periods)
+            tests["first_stage"] = _nyblom(first, "the instruments' effects", "First-stage")
+            residuals = controls(design, self.first_stage)[counted]
+            control = Regression(
+                tamed[counted, None], residuals, len(design.endog), np.flatnonzero(counted)
+            )
+            tests["control"] = _nyblom(control, "the controls", "Control")
+        return tests
+
+    def explain(
+        self, tests: dict[str, TestResult], moving: list[int], modelled: set[str]
+    ) -> Findings:
+        """The causes that may account for movement in these coefficients, less the `modelled`."""
+        found = {cause: test.pvalue < _LEVEL for cause, test in tests.items()}
+        found["outlier"] = self.has_outlier()
+        lagged = self._tamed[1:] @ self._tamed[:-1] / (self._tamed @ self._tamed)
+        is_strong = lagged > _STRONG and tests["autocorrelation"].pvalue < _LEVEL / 10
+        if "autocorrelation" not in modelled:
+            found["autocorrelation"] |= self._advantage(np.ones(len(self.errors))) < -_BETTER
+        causes = [cause for cause, holds in found.items() if holds and cause not in modelled]
+        survived = Findings(["autocorrelation"] * bool(is_strong), None, is_real=True)
+        if set(causes) <= {"autocorrelation", "variance"} and (
+            not causes or self._advantage(1 / self._recent_variances()) > _DECISIVE
+        ):
+            return survived
+        sequence = movement_sequence(Scores.of_design(self.design, moving), _CONFIRMATION)
+        pvalue = sequence.test("exp")[1] if sequence else 1.0
+        return survived if pvalue <= _CONFIRMED else Findings(causes, pvalue)
+
+    def differencing_conflict(self, average: Floats, slopes: slice) -> tuple[int, float] | None:
+        """The coefficient whose `average` is far from two-stage least squares, and that estimate.
+
+        With exogenous regressors, a lag of y makes least squares the wrong one of the two. So there
+        the differenced errors must also be correlated with the regressors' own lags.
+        """
+        design = self.design
+        plain = two_stage_least_squares(design, self.first_stage)
+        influence = (
+            row_weights(projected(design, self.first_stage))
+            * (design.y - design.X @ plain)[:, None]
+        )
+        cov = long_run_covariance(influence[:, slopes], 2 * resolve_lags("auto", influence))
+        differences = (average - plain)[slopes]
+        if not len(cov) or not wald_test(differences, cov, null="", name="").pvalue < _LEVEL / 2:
+            return None
+        j = slopes.start + int(np.argmax(differences**2 / cov.diagonal()))
+        known = np.hstack([design.Z[1:, slopes], design.Z[:-1, slopes]])[self.counted[1:]]
+        products = (known - known.mean(axis=0)) * self._tamed[1:][self.counted[1:], None]
+        test = wald_test(products.sum(axis=0), products.T @ products, null="", name="")
+        return (j, plain[j]) if design.endog or test.pvalue < _LEVEL else None
+
+    @cached_property
+    def _heed(self) -> Floats:
+        """What cuts each error at five robust standard deviations."""
+        most = 5 * 1.4826 * np.median(np.abs(self.standard[self.counted]))
+        return most / np.maximum(np.abs(self.standard), most)
+
+    @cached_property
+    def _tamed(self) -> Floats:
+        tamed = self.standard * self._heed
+        return tamed / np.sqrt(tamed @ tamed / self.n_rows)
+
+    def _variance_test(self) -> TestResult:
+        """Whether the errors' sizes follow their own recent past."""
+        recent = np.sqrt(_RECENT.variances(self._tamed**2, self.counted.copy())[:-1])[self.counted]
+        sizes = np.abs(self._tamed[self.counted])
+        products = (recent - recent.mean()) * (sizes - sizes.mean())
+        ratio = float(products.sum() / max(np.linalg.norm(products), 1e-300))
+        null = "the one-step errors' variance does not follow their past"
+        return TestResult(ratio, float(special.ndtr(-ratio)), None, null, "Changing variance (t)")
+
+    def _recent_variances(self) -> Floats:
+        """Of the errors themselves, from the rows on both sides of each."""
+        squares = self.errors**2 / (self.errors @ self.errors / self.n_rows)
+        before = _RECENT.variances(squares, self.counted.copy())[:-1]
+        return (
+            before + _RECENT.variances(squares[::-1].copy(), self.counted[::-1].copy())[-2::-1]
+        ) / 2
+
+    def has_outlier(self) -> bool:
+        squares = self.standard[self.counted] ** 2
+        is_far = squares > (_OUTLYING * 1.4826) ** 2 * np.median(squares)
+        return bool(squares[is_far].sum() > _OUTLIER_SHARE * squares.sum())
+
+    def _advantage(self, weights: Floats) -> float:
+        """The fit's likelihood ratio over constant coefficients with autoregressive errors."""
+        design = self.design
+        lagged = Lagged(design, self.first_stage, _RIVAL_LAGS)
+        y, X, _, residuals = lagged.lags()
+        earlier = y[:, :, 0] - X @ two_stage_least_squares(design, self.first_stage)
+        columns = np.hstack(
+            [lagged.design.X, lagged.controls, earlier, residuals.reshape(len(y), -1)]
+        )
+        # A filter's first errors are those of coefficients that it has yet to learn.
+        rows = np.flatnonzero(lagged.design.observed & self.counted)[design.X.shape[1] * 3 :]
+        if len(rows) < 2 * columns.shape[1]:
+            return 0.0
+        root = np.sqrt(weights[rows]) * self._heed[rows]
+        rival, own = (
+            partial_out(design.y[rows] * root, columns[rows] * root[:, None]),
+            self.errors[rows] * root,
+        )
+        ratio = len(rows) * np.log(max(float(rival @ rival), 1e-300) / (own @ own))
+        return float(ratio) + columns.shape[1]  # for the rival's hindsight
+
+
+def _nyblom(regression: Regression, subject: str, name: str) -> TestResult:
+    sequence = nyblom_sequence(regression, "robust")
+    null = f"{subject} are constant"
+    return TestResult(*sequence.test("nyblom"), sequence.df, null, f"{name} stability (Nyblom)")
