@@ -65,7 +65,7 @@ def causes_to_refuse(model, frame):
 
 def excuses_standard_error(parameter, message):
     """Whether the message says why this parameter, and not just some other, has none."""
-    kind, _, owner = parameter.rstrip("]").partition("[")
+    kind, _, owner = parameter.removesuffix("]").partition("[")
     name, whose = re.escape(parameter), "" if owner == "all" else re.escape(owner)
     patterns = [
         f"without a standard error:.* {name} = ",
@@ -80,7 +80,9 @@ def excuses_standard_error(parameter, message):
     if re.fullmatch(r"(cross_)?gain(_\d)?|persistence(_\d)?", kind):
         moving = whose.partition(",")[0]
         patterns += [f"No time variation found in .*'{moving}.*gain is zero", "are held constant"]
-    if kind == "state_variance":
+    if re.fullmatch(r"ar\d+|control_lag\d+|volatility_\w+|error_df", kind):
+        patterns += ["are held constant"]
+    if kind in ("state_variance", "persistence"):
         patterns += [f"state variance of .*'{whose}'.* piled up at zero"]
     if kind in ("state_variance", "lambda"):
         patterns += ["The drift has no standard error", "are held constant"]

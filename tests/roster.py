@@ -29,6 +29,7 @@ WITHOUT_Y = [
 #: tests/statespace/test_dynamic_factor.py runs these.
 TRANSFORMERS = [tvpest.DynamicFactor(), tvpest.DynamicFactor(2, ar_order=2)]
 ROLES = {"endog": ["x"], "instruments": ["z1", "z2"]}
+NUISANCE = {"ar_order": 1, "volatility": "garch"}
 SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
 SETTINGS = {
     "ChangePointRegression": [SHORT],
@@ -43,13 +44,25 @@ SETTINGS = {
     "TVPRegression": [
         {"time_varying": ["intercept", "x"], "ar_order": 1},
         {"time_varying": ["intercept", "x"], "method": "median_unbiased"},
+        {
+            "time_varying": ["intercept", "x"],
+            "distribution": "t",
+            "first_stage": "moving",
+            **NUISANCE,
+        },
+        {"time_varying": ["intercept", "x"], "mean_reverting": True, "drift": 40},
     ],
     "UCInflation": [{"n_init": 1}],
     "UCSV": [{"vol_of_vol": "estimate", "n_particles": 300, **SHORT}],
-    "GaMMRegressor": [{}, {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)}],
+    "GaMMRegressor": [
+        {},
+        {"method": "gmm", "ewma_lambda": 0.97, "order": (1, 2)},
+        {"update_rule": "implicit", **NUISANCE},
+    ],
     "IVScoreFilter": [
         {},
         {"distribution": "t", "update_rule": "implicit", "time_varying": ["intercept", "x"]},
+        {"time_varying": ["intercept", "x"], "first_stage": "moving", **NUISANCE},
     ],
 }
 #: A search must pick the second value. The default is to compare ``time_varying``.
@@ -130,13 +143,15 @@ def n_lags(model):
 def n_first(model):
     """Rows at the start that cannot be predicted."""
     if is_diffuse(model):
-        return len(model._model.moving)
+        return model._model.n_diffuse
+    if is_score_driven(model):  # the lags of its errors start at their mean
+        return 0
     return getattr(model, "window", 1) if ignores_X(model) else n_lags(model)
 
 
 def n_uncounted(model):
     """Those of them that n_obs_ leaves out."""
-    return 0 if is_diffuse(model) else n_first(model)
+    return n_first(model) if ignores_X(model) else n_lags(model)
 
 
 def is_diffuse(model):

@@ -46,6 +46,7 @@ X, y, X_NEW, Y_NEW = X_ALL[:120], Y_ALL[:120], X_ALL[120:], Y_ALL[120:]
 pytestmark = [
     pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning"),
     pytest.mark.filterwarnings("ignore:The chains disagree"),
+    pytest.mark.filterwarnings("ignore:first_stage=.moving. has no effect"),
     pytest.mark.filterwarnings("ignore:[1234] of .* (a lag of y|learn a coefficient) is missing"),
 ]
 quietly = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
@@ -247,7 +248,9 @@ def test_the_first_interval_holds_its_level_of_the_density(fitted):
 def test_the_first_interval_allows_for_the_control_term(fitted):
     control = fitted.predict_one_step(X, y) - fitted.fitted_values_
     coverage = first_step_coverage(fitted, 0.8, np.sqrt(np.mean(control**2)))
-    assert coverage == pytest.approx(0.8, abs=0.004)
+    # Where the control moves, forecasts take its variance from a constant one.
+    is_rough = is_diffuse(fitted) and fitted.first_stage == "moving"
+    assert coverage == pytest.approx(0.8, abs=0.015 if is_rough else 0.004)
 
 
 def test_rows_after_a_gap_continue_through_missing_periods(fitted):
@@ -310,7 +313,7 @@ def test_pipeline_and_grid_search(model, fitted):
     name, values = WORSE_THEN_BETTER.get(
         type(model).__name__, ("time_varying", [[], ["intercept", "x"]])
     )
-    if getattr(model, "volatility", "regime") != "regime":
+    if isinstance(getattr(model, "volatility", None), int):
         name, values = "n_regimes", [1, 2]
     grid = {f"{pipeline.steps[-1][0]}__{name}": values}
     search = GridSearchCV(pipeline, grid, cv=TimeSeriesSplit(2, test_size=20, gap=2))
@@ -381,9 +384,13 @@ def test_units_and_column_order(model, fitted, factor):
     scaled = fitted.params_.index.str.partition("[").get_level_values(0).map(units).to_series()
     scaled = scaled.set_axis(fitted.params_.index).dropna()
     assert_close(model.std_errors_[scaled.index] / scaled, fitted.std_errors_[scaled.index], 1e-4)
-    assert_close(
-        model.forecast(20, convert(X_NEW[:20])) / factor, fitted.forecast(20, X_NEW[:20]), 1e-3
+    found, expected = (
+        model.forecast(20, convert(X_NEW[:20])) / factor,
+        fitted.forecast(20, X_NEW[:20]),
     )
+    assert_close(found["mean"], expected["mean"], 1e-3)
+    # Paths of a moving variance draw each coefficient's steps in the order of the columns.
+    assert_close(found, expected, 0.05 if getattr(model, "volatility", None) == "garch" else 1e-3)
 
 
 @having("fit_intercept")

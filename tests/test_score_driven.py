@@ -173,9 +173,10 @@ def test_requests_that_cannot_be_met(cls):
         (lambda: model.forecast(X[150:]), "as X="),
         (lambda: model.conf_int(95), "such as 0.95"),
         (lambda: model.filter(X), "y is required"),
-        (lambda: model.filter(X * 1e6, y), "diverges"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+    with pytest.warns(TvpestWarning, match="units of the training data"):
+        assert np.isfinite(model.filter(X * 1e6, y)).all(axis=None)
     with pytest.warns(TvpestWarning, match="Did you mean 0.95"):
         model.conf_int(0.05)

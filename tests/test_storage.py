@@ -124,6 +124,8 @@ def fit_and_update(model):
 
 
 def is_simulated(model):
+    if getattr(model, "volatility", None) == "garch":
+        return True
     if isinstance(model, MarkovSwitchingRegression):
         return bool(model.ar_order) or model.method_ == "mcmc"
     return isinstance(model, ChangePointRegression | UCInflation | UCSV)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -67,9 +68,18 @@ def test_linear_residuals_equal_the_regressor(form):
     assert_close(ours.params_, theirs.params_, 1e-4)
     assert_close(ours.std_errors_, theirs.std_errors_, 2e-4)
     assert_close(ours.filter(), theirs.filter()[ours.filter().columns], 1e-4)
-    assert_close(ours.lyapunov_exponent_, theirs.lyapunov_exponent_, 1e-4)
+    assert_close(ours.lyapunov_exponent_, theirs.lyapunov_exponent_, 5e-4)  # a mean of logs near 0
     if ours.j_test_:
         assert_close(ours.j_test_.pvalue, theirs.j_test_.pvalue, 1e-4)
+
+
+def assert_same_recursion(ours, theirs, data):
+    """Plain products allow no control term, so their dynamics are a different estimate."""
+    assert_close(ours.params_.iloc[:-2], theirs.params_.iloc[:-2], 1e-5)
+    assert (np.abs(ours.params_ - theirs.params_) < 2 * theirs.std_errors_).all()
+    theirs._model.gain[:], theirs._model.persistence[:] = ours.params_.iloc[-2:]
+    theirs._model = replace(theirs._model, most_load=np.inf)
+    assert_close(ours.filter(), theirs.filter(data.X, data.y), 1e-5)
 
 
 def test_plain_products_equal_the_regressor_given_its_weights():
@@ -81,14 +91,14 @@ def test_plain_products_equal_the_regressor_given_its_weights():
     Z = np.column_stack([np.ones(300), data.X["z"]])
     theirs = GaMMRegressor(instruments=["z"]).fit(data.X, data.y)
     ours = GaMM(products, {"intercept": 0.0, "x": 0.0}, weight_matrix=np.linalg.inv(Z.T @ Z))
-    assert_close(ours.fit(data.X.assign(y=data.y)).filter(), theirs.filter(), 1e-5)
+    assert_same_recursion(ours.fit(data.X.assign(y=data.y)), theirs, data)
 
 
 def test_a_plain_product_with_one_instrument_equals_the_regressor():
     data = make_gamm_regression(state_variance=0.25, random_state=0)
     theirs = GaMMRegressor(instruments=["z"], fit_intercept=False).fit(data.X, data.y)
     ours = GaMM(lambda theta, X: X[:, 1] * (X[:, 2] - theta[0] * X[:, 0]), {"x": 0.0})
-    assert_close(ours.fit(data.X.assign(y=data.y)).filter(), theirs.filter(), 1e-5)
+    assert_same_recursion(ours.fit(data.X.assign(y=data.y)), theirs, data)
 
 
 def twin(X, discount, mean, gain, persistence, cross=None, decay=1.0):
@@ -111,6 +121,17 @@ def twin(X, discount, mean, gain, persistence, cross=None, decay=1.0):
     return np.array(path[:-1])
 
 
+def least(residuals):
+    return optimize.least_squares(
+        lambda point: residuals(point).ravel(),
+        [0.03, 0.9],
+        bounds=(0, [0.2, 0.999]),
+        x_scale=0.01,
+        xtol=1e-12,
+        ftol=1e-14,
+    ).x
+
+
 def test_path_and_minimum_follow_the_papers_equations():
     X = make_euler_equation("ar1", 400, n_assets=2, random_state=0).X
     model = GaMM(EulerEquation(1.0), weight_matrix=np.eye(2), ewma_lambda=0.995).fit(X)
@@ -118,12 +139,16 @@ def test_path_and_minimum_follow_the_papers_equations():
     assert_close(model.filter()["risk_aversion"], twin(X, 1.0, mean, *dynamics, decay=0.995), 1e-6)
     assert_close(mean, GMM(EulerEquation(1.0), weighting="identity").fit(X).params_.iloc[0], 1e-6)
 
-    def criterion(point):
-        factor = X["growth"] ** -twin(X, 1.0, mean, *point, decay=0.995)
-        return np.sum((X.iloc[:, 1:].mul(factor, axis=0).to_numpy() - 1) ** 2)
+    def path(point):
+        return twin(X, 1.0, mean, *point, decay=0.995)[:, None]
 
-    rival = optimize.minimize(criterion, [0.03, 0.9], method="Nelder-Mead", options={"xatol": 1e-5})
-    assert_close(dynamics, rival.x, 1e-4)
+    def errors(point):
+        return X.iloc[:, 1:].to_numpy() * X[["growth"]].to_numpy() ** -path(point) - 1
+
+    first = least(errors)
+    slopes = np.log(X[["growth"]].to_numpy()) * (errors(first) + 1)
+    left, anchor = slopes - slopes.mean(axis=0), path(first)
+    assert_close(dynamics, least(lambda point: errors(point) + left * (path(point) - anchor)), 1e-4)
 
 
 def test_a_driver_follows_equation_20_and_the_exponent_is_that_of_two_paths():
@@ -246,6 +271,8 @@ def test_a_filter_that_diverges_is_refused_and_scores_worst():
     model, rows = GaMM(euler, AVERSION).fit(DRIFT), DRIFT[:50].to_numpy() * 1.0
     rows[5, 1] = 1e4
     rows = pd.DataFrame(rows, range(400, 450), DRIFT.columns)
+    assert np.abs(model.filter(rows)).max(axis=None) < 100  # the step is cut
+    model._model = replace(model._model, most_load=None)  # as it is stored in format 1
     with pytest.warns(InvertibilityWarning, match="diverges"):
         assert model.score(rows) == -1e100
     with pytest.raises(ValueError, match="diverges"):

@@ -102,11 +102,16 @@ def test_prediction_minimises_the_weighted_moments():
     regressors = X.assign(intercept=1.0)[model.filter().columns]
     Z = X.drop(columns=["a", "b"]).assign(intercept=1.0)[y.notna()].to_numpy()
 
+    endog = X[["a", "b"]][y.notna()].to_numpy()
+    u, weights = endog - Z @ np.linalg.lstsq(Z, endog)[0], np.sum(Z @ np.linalg.inv(Z.T @ Z) * Z, 1)
+    constant = (y - regressors @ model.params_.iloc[:-2]).dropna().to_numpy()
+    control = u @ np.linalg.solve(u.T * weights @ u, u.T * weights @ constant)
+
     def criterion(dynamics):
         params = model.params_.copy()
         params.iloc[-2:] = dynamics
         errors = y - (twin_path(model, X, y, params) * regressors).sum(axis=1)
-        g = Z * errors.dropna().to_numpy()[:, None]
+        g = Z * (errors.dropna().to_numpy() - control)[:, None]
         return np.sum(g @ np.linalg.inv(Z.T @ Z) * g)
 
     rival = optimize.minimize(criterion, [0.02, 0.8], method="Nelder-Mead", options={"xatol": 1e-5})

@@ -68,7 +68,7 @@ def test_bands_follow_the_rows_seen_however_the_work_is_split(monkeypatch):
 def test_time_variation_test_has_size_and_power():
     pvalues = [
         fit(make_gamm_regression(150, state_variance=0, random_state=seed))
-        .time_variation_test(19, random_state=seed)
+        .time_variation_test(19, method="lr", random_state=seed)
         .pvalue
         for seed in range(100)
     ]
@@ -76,7 +76,7 @@ def test_time_variation_test_has_size_and_power():
 
     data = make_iv_score(n_periods=200, random_state=0)
     model, constant = fit(data), fit(data, time_varying=[])
-    test = model.time_variation_test(49)
+    test = model.time_variation_test(49, method="lr")
     assert (test.pvalue, test.df) == (0.02, None)
     assert_close(test.statistic, 2 * (model.log_likelihood_ - constant.log_likelihood_))
     with pytest.raises(ValueError, match="nothing to test"):

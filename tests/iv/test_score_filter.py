@@ -9,6 +9,7 @@ from tvpest import IVScoreFilter
 from tvpest._inference.optimize import minimize
 from tvpest.datasets import load_us_macro, make_iv_score
 from tvpest.exceptions import InvertibilityWarning
+from tvpest.iv._score.fit.search import fit_constant
 
 VARIANTS = pytest.mark.parametrize(
     "variant",
@@ -64,7 +65,7 @@ def test_gradient_equals_finite_differences(variant):
     X, y = two_endogenous(200, drift=1.5)
     y[[5, 80]] = np.nan
     likelihood = IVScoreFilter(**TWO_ENDOGENOUS, **variant).fit(X, y)._likelihood()
-    point = likelihood.fit_constant().point
+    point = fit_constant(likelihood).point
     point[likelihood.dynamics] = [0.05, 0.02, 0.9, 0.7]
     free = slice(None if variant["distribution"] == "t" else -1)
 
@@ -79,7 +80,7 @@ def test_scipy_finds_no_better_optimum(variant):
     data = make_iv_score(n_periods=300, random_state=0)
     model = IVScoreFilter(instruments=["z"], **variant).fit(data.X, data.y)
     likelihood = model._likelihood()
-    start = likelihood.fit_constant().point
+    start = fit_constant(likelihood).point
     start[likelihood.dynamics] = [0.05, 0.7]
     rival = optimize.minimize(
         likelihood.value, start, method="Nelder-Mead", bounds=optimize.Bounds(*likelihood.box)

@@ -50,34 +50,36 @@ def diagnose(
     result: FilterPass,
     claims: list[int],
     roles: Roles,
-    has_volatility: bool,
     own: dict[str, TestResult] | None = None,
 ) -> dict[str, TestResult]:
     """The tests of a fit's errors. It warns if they may explain the movement that it `claims`.
 
     The estimator's `own` tests replace the general ones.
     """
-    design, units, settings = sample.design, sample.units, estimator._settings()
+    design, units, settings = sample.design, sample.units, vars(estimator)
     predicted = (result.structural(design.X * units.X) + result.control) / units.y
     errors = np.where(design.observed & ~np.isnan(result.log_density), design.y - predicted, np.nan)
-    scales = result.path[:, -1] / units.y if has_volatility else 1.0
-    diagnosis = Diagnosis(design, sample.first_stage, errors, scales)
+    assert result.scale is not None
+    diagnosis = Diagnosis(design, sample.first_stage, errors, result.scale / units.y)
     if not diagnosis.is_possible:
         return own or {}
     tests = diagnosis.tests() | (own or {})
     if settings["ar_order"]:
-        _check_differencing(diagnosis, result.coef[diagnosis.counted] / units.coef, sample, roles)
+        _check_differencing(
+            diagnosis, result.coef[diagnosis.counted] / units.coef, sample, roles, tests
+        )
     if claims:
         is_modelled = {
             "autocorrelation": settings["ar_order"] and tests["autocorrelation"].pvalue > 0.01,
-            "variance": has_volatility,
+            "variance": settings["volatility"] == "garch",
             "outlier": settings.get("distribution") == "t",
             "first_stage": bool(sample.moving_first_stage),
-            "control": bool(sample.moving_first_stage),
+            # GaMM's steps use no control, so one that moves cannot mislead them.
+            "control": bool(sample.moving_first_stage) or "first_stage" not in settings,
         }
         modelled = {cause for cause, holds in is_modelled.items() if holds}
         if (findings := diagnosis.explain(tests, claims, modelled)).causes:
-            _warn_of_causes(findings, roles.names_of(claims), settings)
+            _warn_of_causes(findings, roles.names_of(claims), settings, bool(roles.endog))
     elif settings.get("distribution") == "normal" and diagnosis.has_outlier():
         warn(
             "A few outliers make up much of the errors' variance, so the intervals are too wide, "
@@ -87,7 +89,9 @@ def diagnose(
     return tests
 
 
-def _warn_of_causes(findings: Findings, names: list[str], settings: dict[str, Any]) -> None:
+def _warn_of_causes(
+    findings: Findings, names: list[str], settings: dict[str, Any], has_endog: bool
+) -> None:
     moving = 'first_stage="moving"' + " in IVScoreFilter" * ("first_stage" not in settings)
     remedies = {
         "autocorrelation": f"ar_order={settings['ar_order'] + 1} or a lag of y as a regressor",
@@ -98,6 +102,8 @@ def _warn_of_causes(findings: Findings, names: list[str], settings: dict[str, An
     }
     causes = " or ".join(_CAUSES[cause] for cause in findings.causes)
     advice = ", and ".join(dict.fromkeys(remedies[cause] for cause in findings.causes))
+    if findings.causes[0] == "autocorrelation" and "intercept" not in names:
+        advice += ', or else "intercept" in time_varying'
     if findings.is_real:
         message = (
             f"The errors are strongly autocorrelated, so the path of {quote(names)} is too noisy, "
@@ -108,16 +114,24 @@ def _warn_of_causes(findings: Findings, names: list[str], settings: dict[str, An
             f"The movement in {quote(names)} may come from {causes}: time_variation_test, which "
             f"allows for that, has p ≈ {findings.pvalue:.2f}. See whether it survives {advice}."
         )
-    if "autocorrelation" in findings.causes and settings["instruments"] is not None:
+    if "autocorrelation" in findings.causes and has_endog:
         message += " In an equation with expectations of the future, ar_order is invalid."
     warn(message, MisspecificationWarning)
 
 
 def _check_differencing(
-    diagnosis: Diagnosis, path: Floats, sample: ScaledSample, roles: Roles
+    diagnosis: Diagnosis,
+    path: Floats,
+    sample: ScaledSample,
+    roles: Roles,
+    tests: dict[str, TestResult],
 ) -> None:
     average = path[len(path) // 10 :].mean(axis=0)  # once a diffuse start has settled
-    if conflict := diagnosis.differencing_conflict(average, slice(int(roles.intercept), None)):
+    slopes, is_autocorrelated = (
+        slice(int(roles.intercept), None),
+        tests["autocorrelation"].pvalue < 0.001,
+    )
+    if conflict := diagnosis.differencing_conflict(average, slopes, is_autocorrelated):
         j, plain = conflict
         unit = sample.units.coef[j]
         warn(

@@ -43,6 +43,7 @@ class FilterPass(NamedTuple):
     log_density: Floats
     state: Any  #: after the last period
     lagged: Floats | None = None  #: what an autoregression adds; NaN until it has its lags
+    scale: Floats | None = None  #: of each one-step error, for a model that is diagnosed
 
     def structural(self, X: Floats, periods: Ints | slice = slice(None)) -> Floats:
         """The predictions without the control term."""

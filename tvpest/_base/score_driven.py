@@ -28,14 +28,16 @@ from tvpest._inference.instruments import Units, controls
 from tvpest._inference.optimize import Optimum
 from tvpest._inference.volatility import Garch
 from tvpest._typing import Floats
-from tvpest.exceptions import BoundaryWarning, InvertibilityWarning
+from tvpest.exceptions import BoundaryWarning, DataWarning, InvertibilityWarning
+
+_FAR_OUT = 1000
 
 
 class Past(NamedTuple):
     """What the errors and the first stage carry from one period to the next."""
 
     rows: Floats | None = None  #: the last ones, as `Lagged` keeps them
-    variance: float | None = None
+    variance: float | None = None  #: None until a row has moved the coefficients
     n_missing: int = 0  #: periods since a complete row
     first_stage: FirstStageState | None = None
 
@@ -91,6 +93,12 @@ class ScoreDrivenModel(RegressionModel[State]):
 
     def filter(self, design: Design, state: Any) -> FilterPass:
         (design, past), units, k = self.prepare(design, state.past), self.units, len(self.mean)
+        if 2 * np.count_nonzero((np.abs(design.X) > _FAR_OUT).any(axis=1)) > len(design.y):
+            warn(
+                f"In most of these rows a regressor is over {_FAR_OUT} times its size in training. "
+                "Are they in the units of the training data?",
+                DataWarning,
+            )
         rows = Lagged(design, self.first_stage, len(self.serial.ar), past.rows)
         differenced, usable = rows.differenced(self.serial), rows.design.observed
         after: Any
@@ -115,10 +123,11 @@ class ScoreDrivenModel(RegressionModel[State]):
             path[:, [j for j in self.moving if j >= k]],
             *[scale] * bool(self.volatility),
         ]
-        past = past._replace(variance=float(variances[-1]))
+        if past.variance is not None or usable.any():
+            past = past._replace(variance=float(variances[-1]))
         after = after._replace(past=past, idle=count_idle(usable, state.idle))
         return FilterPass(
-            np.column_stack(shown), coef, control * units.y, log_density, after, lagged
+            np.column_stack(shown), coef, control * units.y, log_density, after, lagged, scale
         )
 
     def predictive(self, design: Design, state: Any, mean: Floats) -> LinearFuture:
@@ -244,4 +253,4 @@ def diagnose_score_driven(
     own = {"autocorrelation": test} if test else None
     with np.errstate(over="ignore", invalid="ignore"):
         result = model.filter(design, model.initial_state())
-    return diagnose(estimator, sample, result, claims, roles, bool(model.volatility), own)
+    return diagnose(estimator, sample, result, claims, roles, own)

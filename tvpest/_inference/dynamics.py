@@ -52,4 +52,4 @@ def step_correlation(directions: Floats) -> Floats:
 
 def most_load(loads: Floats) -> float:
     """The largest share of its own error that a step may remove, given those in training."""
-    return max(float(np.abs(loads).max(initial=0)) * (1 + 1e-6), 1.0)
+    return max(1.01 * float(np.abs(loads).max(initial=0)), 1.0)  # so those are never cut

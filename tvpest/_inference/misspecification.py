@@ -95,23 +95,36 @@ class Diagnosis:
         found["outlier"] = self.has_outlier()
         lagged = self._tamed[1:] @ self._tamed[:-1] / (self._tamed @ self._tamed)
         is_strong = lagged > _STRONG and tests["autocorrelation"].pvalue < _LEVEL / 10
+        if not found[
+            "variance"
+        ]:  # drifting slopes can pass for a variance, and leave no trace of it
+            raw = Diagnosis(
+                self.design, self.first_stage, np.where(self.counted, self.errors, np.nan), 1.0
+            )
+            found["variance"] = raw._variance_test().pvalue < _LEVEL
         if "autocorrelation" not in modelled:
-            found["autocorrelation"] |= self._advantage(np.ones(len(self.errors))) < -_BETTER
+            found["autocorrelation"] |= (
+                self._advantage(np.ones(len(self.errors)), _RIVAL_LAGS) < -_BETTER
+            )
         causes = [cause for cause, holds in found.items() if holds and cause not in modelled]
+        n_lags = _RIVAL_LAGS * ("autocorrelation" in {*causes, *modelled})
         survived = Findings(["autocorrelation"] * bool(is_strong), None, is_real=True)
         if set(causes) <= {"autocorrelation", "variance"} and (
-            not causes or self._advantage(1 / self._recent_variances()) > _DECISIVE
+            not causes or self._advantage(1 / self._recent_variances(), n_lags) > _DECISIVE
         ):
             return survived
         sequence = movement_sequence(Scores.of_design(self.design, moving), _CONFIRMATION)
         pvalue = sequence.test("exp")[1] if sequence else 1.0
         return survived if pvalue <= _CONFIRMED else Findings(causes, pvalue)
 
-    def differencing_conflict(self, average: Floats, slopes: slice) -> tuple[int, float] | None:
+    def differencing_conflict(
+        self, average: Floats, slopes: slice, is_autocorrelated: bool
+    ) -> tuple[int, float] | None:
         """The coefficient whose `average` is far from two-stage least squares, and that estimate.
 
-        With exogenous regressors, a lag of y makes least squares the wrong one of the two. So there
-        the differenced errors must also be correlated with the regressors' own lags.
+        That estimate can be imprecise, so one standard error is far enough if the fit's errors are
+        still autocorrelated. With exogenous regressors, a lag of y makes least squares the wrong
+        one of the two, so there the errors must also be correlated with the regressors' lags.
         """
         design = self.design
         plain = two_stage_least_squares(design, self.first_stage)
@@ -121,9 +134,13 @@ class Diagnosis:
         )
         cov = long_run_covariance(influence[:, slopes], 2 * resolve_lags("auto", influence))
         differences = (average - plain)[slopes]
-        if not len(cov) or not wald_test(differences, cov, null="", name="").pvalue < _LEVEL / 2:
+        if not len(cov):
             return None
-        j = slopes.start + int(np.argmax(differences**2 / cov.diagonal()))
+        ratios = np.abs(differences) / np.sqrt(cov.diagonal())
+        is_apart = wald_test(differences, cov, null="", name="").pvalue < _LEVEL / 2
+        if not (is_apart or (is_autocorrelated and ratios.max() > 1)):
+            return None
+        j = slopes.start + int(ratios.argmax())
         known = np.hstack([design.Z[1:, slopes], design.Z[:-1, slopes]])[self.counted[1:]]
         products = (known - known.mean(axis=0)) * self._tamed[1:][self.counted[1:], None]
         test = wald_test(products.sum(axis=0), products.T @ products, null="", name="")
@@ -162,10 +179,10 @@ class Diagnosis:
         is_far = squares > (_OUTLYING * 1.4826) ** 2 * np.median(squares)
         return bool(squares[is_far].sum() > _OUTLIER_SHARE * squares.sum())
 
-    def _advantage(self, weights: Floats) -> float:
+    def _advantage(self, weights: Floats, n_lags: int) -> float:
         """The fit's likelihood ratio over constant coefficients with autoregressive errors."""
         design = self.design
-        lagged = Lagged(design, self.first_stage, _RIVAL_LAGS)
+        lagged = Lagged(design, self.first_stage, n_lags)
         y, X, _, residuals = lagged.lags()
         earlier = y[:, :, 0] - X @ two_stage_least_squares(design, self.first_stage)
         columns = np.hstack(

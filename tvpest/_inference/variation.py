@@ -93,7 +93,7 @@ def stability_sequence(
 def movement_sequence(scores: Scores, bootstrap: Bootstrap) -> Sequence | None:
     """Of the exponential Wald test, which suits breaks and drift alike; None if there is none."""
     n, r, k = scores.weights.shape
-    min_rows = max(int(0.15 * n), -(-scores.n_moving // r) + 1)
+    min_rows = max(int(0.15 * n), -(-scores.n_moving // max(r, 1)) + 1)
     if not r or n < 2 * min_rows or n * r <= k + scores.n_moving + r:
         return None
     left = scores.errors.ravel()

@@ -95,7 +95,9 @@ class GarchFit:
         """Each period's, on the gain and the persistence."""
         point = self.optimum.point
         variances, slopes = self._path(point)
-        weights = np.linalg.pinv(slopes * self.free).T
+        # The long-run variance was estimated too, and its slope is in proportion to this.
+        level = self.observed / variances
+        weights = np.linalg.pinv(np.column_stack([slopes * self.free, level])).T[:, :2]
         return weights * (self.squares / variances - 1)[:, None] @ Garch.slopes(point).T
 
     def _path(self, point: Floats) -> tuple[Floats, Floats]:

@@ -16,11 +16,18 @@ def next_variance(variance: float, square: float, gain: float, persistence: floa
 def follow_squares(
     squares: Floats, observed: Bools, first: float, gain: float, persistence: float
 ) -> tuple[Floats, Floats]:
-    """The variance in each period and the one after, and its slopes in the gain and persistence."""
-    n = len(squares)
+    """The variance in each period and the one after, and its slopes in the gain and persistence.
+
+    The `first` waits for the first row that is observed.
+    """
+    n, is_started = len(squares), False
     variances, slopes = np.empty(n + 1), np.zeros((n + 1, 2))
     variances[0] = first
     for t in range(n):
+        is_started |= observed[t]
+        if not is_started:
+            variances[t + 1] = first
+            continue
         square, kept = variances[t], persistence
         if observed[t]:
             square, kept = squares[t], persistence - gain

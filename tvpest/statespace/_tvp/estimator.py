@@ -263,7 +263,7 @@ class TVPRegression(FilterRegressor):
         if self.stability_test_:
             is_clear &= self.stability_test_.pvalue < 0.1
         claims = list(compress(moving, is_clear)) if self.drift is None else []
-        self.diagnostics_ = diagnose(self, sample, result, claims, roles, bool(walks.volatility))
+        self.diagnostics_ = diagnose(self, sample, result, claims, roles)
         return found.model
 
     def _path_names(self) -> list[str]:

@@ -14,6 +14,7 @@ def regression_filter(
     reach: Floats,
     dynamics: tuple[Floats, Floats],
     garch: tuple[float, float, float],
+    is_started: bool,
     scale: float,
     most_load: float,
     deviations: Floats,
@@ -22,7 +23,8 @@ def regression_filter(
     """As `linear_filter`, but it returns the variances, with one for the period after.
 
     `rows` are the target, the control term, X, the directions and which rows are complete. `reach`
-    is the implicit rule's load at a variance of 1, and zero under the explicit rule.
+    is the implicit rule's load at a variance of 1, and zero under the explicit rule. The
+    variance waits for a complete row, unless it `is_started`.
     """
     (target, control, X, direction, observed), (gain, persistence) = rows, dynamics
     (n, k), past = X.shape, len(steps) - len(X)
@@ -39,5 +41,8 @@ def regression_filter(
             steps[past + t, j] = direction[t, j] * pull * error
         advance(deviations, steps, past + t, gain, persistence)
         square = ((error - control[t]) / scale) ** 2 if observed[t] and garch[0] else variances[t]
-        variances[t + 1] = next_variance(variances[t], square, garch[0], garch[1])
+        is_started |= observed[t]
+        variances[t + 1] = next_variance(
+            variances[t], square, garch[0], garch[1] if is_started else 1.0
+        )
     return variances

@@ -75,6 +75,7 @@ class GaMMRegressionModel(ScoreDrivenModel[GaMMState]):
             reach,
             (self.gain.copy(), self.persistence.copy()),
             (garch.gain, garch.persistence, garch.first),
+            state.past.variance is not None,
             self.scale,
             self.most_load,
             deviations,

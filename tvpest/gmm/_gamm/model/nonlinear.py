@@ -161,7 +161,10 @@ class NonlinearSample:
     def unexplained(self, trace: NonlinearTrace) -> Floats | None:
         slopes, Z = trace.slopes[:, :, : len(self.moving)], self.instruments
         left = slopes - np.tensordot(Z, np.tensordot(Z, slopes, (0, 0)) / len(self.problem.Z), 1)
-        return left if np.sum(left**2) > 1e-12 * np.sum(slopes**2) else None
+        left *= np.sum(left**2, axis=0) > 1e-12 * np.sum(
+            slopes**2, axis=(0, 1)
+        )  # or it is rounding
+        return left if left.any() else None
 
     def lyapunov(self, trace: NonlinearTrace) -> float:
         """Of the recursion made linear along its path, with G taken as given."""

@@ -93,7 +93,7 @@ class ScoreEstimation:
 
         at_edge, has_gain = ~free, point[likelihood.gains] > 0
         at_edge[likelihood.dynamics] &= np.tile(has_gain, 2)
-        still = ~has_gain & np.less(spec.moving, len(units.X)) & self.searched
+        still = ~has_gain & self.searched
         warn_of_optimum(best, spec.max_iter, list(compress(moving, still)))
         estimates.warn_of_edge(list(compress(names, at_edge)))
         return estimates, n_lags

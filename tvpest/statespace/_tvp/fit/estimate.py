@@ -12,12 +12,14 @@ from tvpest._data.columns import Roles
 from tvpest._data.design import Design
 from tvpest._inference import instability, student
 from tvpest._inference.autoregression import largest_root
+from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.covariance import principal_axes
 from tvpest._inference.differencing import serial_names, usable_rows
 from tvpest._inference.drift import ScaledSample
 from tvpest._inference.estimates import Estimates, warn_of_no_convergence
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import LEAST_SCALE, partial_out, regress, with_controls
+from tvpest._inference.variation import Scores, bootstrap_sequence
 from tvpest._inference.volatility import GARCH_NAMES, Garch
 from tvpest._typing import Bools, Floats
 from tvpest.exceptions import BoundaryWarning, IdentificationWarning, MisspecificationWarning
@@ -27,7 +29,8 @@ from tvpest.statespace._tvp.fit.likelihood import DriftLikelihood, Variances
 from tvpest.statespace._tvp.model.regression import TVPModel
 from tvpest.statespace._tvp.model.walks import RandomWalks
 
-_DISAGREEMENT = 0.005
+#: The level of the sup-Wald test that checks the others.
+_DISAGREEMENT = 0.01
 
 
 class TVPOptions(NamedTuple):
@@ -205,8 +208,14 @@ def _warn_of_disagreement(found: unbiased.Unbiased, kind: str, pvalue: float) ->
     min_rows = instability.fewest_rows(0.15, regression)[0]
     if kind == "sup" or pvalue < 0.05 or not regression.most_breaks(min_rows):
         return
-    sequence = instability.wald_sequence(regression, min_rows)
-    if not sequence.is_deficient and (other := sequence.test("sup")[1]) < _DISAGREEMENT:
+    if instability.wald_sequence(regression, min_rows).test("sup")[1] > _DISAGREEMENT:
+        return
+    # A changing variance alone can do that, and a wild bootstrap allows for it.
+    scores, bootstrap = Scores.of(regression), Bootstrap(199, 0, None, False)
+    sequence = bootstrap_sequence(
+        scores, "sup", min_rows, autocorrelated=False, bootstrap=bootstrap
+    )
+    if not sequence.is_deficient and (other := sequence.test("sup")[1]) <= 2 * _DISAGREEMENT:
         warn(
             f"The statistics disagree: {instability.NAMES[kind]} finds no change (p = "
             f"{pvalue:.2g}), and sup-Wald does (p = {other:.2g}). A sudden break does that, above "

@@ -74,15 +74,18 @@ class TVPModel(RegressionModel[TVPState]):
         coef = predicted[:, :k] * self.units.coef
         errors = design.y - np.einsum("ij,ij->i", design.X, coef) - lagged - control
         scale = unit * np.sqrt(noise)
+        spread = np.sqrt(variance + scale**2)
         if walks.inverse_df:
             law = StudentPlusNormal(
                 0 * scale, scale, walks.inverse_df, np.where(is_known, variance, 0)
             )
             log_density = law.log_density(errors)
         else:
-            log_density = student.log_density(errors, np.sqrt(variance + scale**2), 0.0)
+            log_density = student.log_density(errors, spread, 0.0)
         path = self._path(beliefs.mean[1:, :m, 0] / self._decay, scale, design.endog)
-        return FilterPass(path, coef, control, log_density, TVPState(after, first_stage), lagged)
+        return FilterPass(
+            path, coef, control, log_density, TVPState(after, first_stage), lagged, spread
+        )
 
     def smooth(self, design: Design, state: TVPState) -> Floats:
         """Any ``sigma`` is that of the filter."""
