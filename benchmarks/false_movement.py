@@ -104,12 +104,10 @@ def products(theta, X):
 
 def gains(seed, model, gain):
     X, y, _ = draw(8, seed, n=2000)
-    x, fitted, y, deviation = (
-        X["x"].to_numpy(),
-        0.6 + 0.7 * X["z"].to_numpy(),
-        y.to_numpy().copy(),
-        0,
-    )
+    x = X["x"].to_numpy()
+    fitted = 0.6 + 0.7 * X["z"].to_numpy()
+    y = y.to_numpy().copy()
+    deviation = 0
     for t, step in enumerate(fitted / np.mean(fitted**2) * (y - 1 - x)):
         y[t] += x[t] * deviation
         deviation = 0.9 * deviation + gain * step
@@ -163,10 +161,8 @@ def rule(count):
 def outlier_errors(seed, distribution):
     rng = np.random.default_rng(seed)
     x, level = rng.standard_normal((204, 1)), np.cumsum(0.05 * rng.standard_normal(204))
-    y, model = (
-        level + x[:, 0] + 0.6 * rng.standard_normal(204),
-        TVPRegression(distribution=distribution),
-    )
+    y = level + x[:, 0] + 0.6 * rng.standard_normal(204)
+    model = TVPRegression(distribution=distribution)
     warns = bool(complaints(model, x[:200], y[:200] + np.pad([-40, 38], (198, 0))))
     return {"square": np.mean((model.predict(x[200:]) - y[200:]) ** 2), "warns": warns}
 

@@ -14,7 +14,7 @@ DESIGNS = {
     7: "7: the first stage weakens",
     8: "8: a lag as the instrument",
 }
-#: These were not used to set any threshold.
+#: Beyond those eight.
 HARDER = {
     "6h": "6, with x centred and u larger",
     "7h": "7, likewise",

@@ -153,7 +153,7 @@ TESTS = {
     "endogeneity": lambda data, seed: fit(IVScoreFilter(**ROLES), data).endogeneity_test_,
     "autocorrelation": lambda data, seed: fit(IVScoreFilter(**ROLES), data).autocorrelation_test_,
     "time variation": lambda data, seed: fit(IVScoreFilter(**ROLES), data).time_variation_test(
-        N_BOOT, random_state=seed
+        N_BOOT, method="lr", random_state=seed
     ),
     "J": lambda data, seed: fit(GaMMRegressor(**ROLES, method="gmm"), data).j_test_,
 }

@@ -384,10 +384,8 @@ def test_units_and_column_order(model, fitted, factor):
     scaled = fitted.params_.index.str.partition("[").get_level_values(0).map(units).to_series()
     scaled = scaled.set_axis(fitted.params_.index).dropna()
     assert_close(model.std_errors_[scaled.index] / scaled, fitted.std_errors_[scaled.index], 1e-4)
-    found, expected = (
-        model.forecast(20, convert(X_NEW[:20])) / factor,
-        fitted.forecast(20, X_NEW[:20]),
-    )
+    found = model.forecast(20, convert(X_NEW[:20])) / factor
+    expected = fitted.forecast(20, X_NEW[:20])
     assert_close(found["mean"], expected["mean"], 1e-3)
     # Paths of a moving variance draw each coefficient's steps in the order of the columns.
     assert_close(found, expected, 0.05 if getattr(model, "volatility", None) == "garch" else 1e-3)

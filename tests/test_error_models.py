@@ -16,6 +16,7 @@ from tvpest._data.design import Design
 from tvpest._inference.first_stage import MovingFirstStage
 from tvpest._inference.volatility import GarchFit
 from tvpest.datasets import make_drift
+from tvpest.exceptions import MisspecificationWarning, WeakInstrumentWarning
 from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Prediction
 from tvpest.gmm._gamm.model.linear import LinearSample
 from tvpest.iv._score.fit.bootstrap import resample
@@ -97,10 +98,8 @@ def test_gamms_gradients_under_the_implicit_rule_and_weights():
     design, variances = model.units.divide(fitted._fitted_design()), np.linspace(0.5, 2, len(y))
     sample = LinearSample(design, model.first_stage, model.moving, model.steering, variances, True)
     dynamics = layout.start(0.1, 0.8) + np.linspace(0.001, 0.01, layout.size)
-    anchor, start = (
-        sample.run(model.mean, layout.unpack(dynamics / 2)),
-        np.append(model.mean, dynamics),
-    )
+    anchor = sample.run(model.mean, layout.unpack(dynamics / 2))
+    start = np.append(model.mean, dynamics)
     for criterion, point in [
         (Prediction(sample, layout), dynamics),
         (Prediction(sample, layout, anchor), dynamics),
@@ -168,11 +167,9 @@ def test_a_mean_reverting_level_is_statsmodels():
     rng = np.random.default_rng(1)
     y = 3 + autoregression(rng.standard_normal(600), 0.9) + 2 * rng.standard_normal(600)
     model = TVPRegression(mean_reverting=True).fit(y)
-    p, peer = (
-        model.params_,
-        sm.tsa.UnobservedComponents(
-            y - model.params_["intercept"], irregular=True, autoregressive=1
-        ),
+    p = model.params_
+    peer = sm.tsa.UnobservedComponents(
+        y - model.params_["intercept"], irregular=True, autoregressive=1
     )
     ours = p[["noise_variance", "state_variance[intercept]", "persistence[intercept]"]].to_numpy()
     same = peer.smooth(ours)
@@ -209,13 +206,66 @@ def test_a_moving_first_stage_is_a_kalman_filter_at_its_likeliest_drift():
     columns, instruments = (np.column_stack([np.ones(250), rows[name]]) for name in "xz")
     design = Design(np.zeros(250), columns, instruments, [1], np.ones(250, dtype=bool))
     found = MovingFirstStage.fit(design)
-    size = 250 * np.sqrt(found.drift[0])
-    fits = {k: TVPRegression(drift=k * size).fit(rows[["z"]], rows["x"]) for k in (0.7, 1, 1.4)}
+    assert found.drift[0, 0] == 0
+    centred, size = rows[["z"]] - rows["z"].mean(), 250 * np.sqrt(found.drift[0, 1])
+    fits = {
+        k: TVPRegression(time_varying=["z"], drift=k * size).fit(centred, rows["x"])
+        for k in (0.5, 1, 2)
+    }
     assert max(fits, key=lambda k: fits[k].log_likelihood_) == 1
     predictions = found.instrument(design)[0].Z[:, 1]
-    assert_close(
-        predictions[100:], fits[1].fitted_values_[100:], 2e-3
-    )  # once the starts are forgotten
+    assert_close(predictions[100:], fits[1].fitted_values_[100:], 2e-3)  # once starts are forgotten
+
+
+@pytest.mark.parametrize("cls", [IVScoreFilter, TVPRegression])
+def test_a_moving_first_stage_does_not_follow_its_own_persistent_errors(cls):
+    z, shocks, noise = np.random.default_rng(0).standard_normal((3, 1000))
+    u, model = autoregression(shocks, 0.9), cls(**ROLES, time_varying=[], first_stage="moving")
+    rows = pd.DataFrame({"x": z + u, "z": z})
+    assert model.fit(rows, rows["x"] + 0.8 * u + noise).params_["x"] == pytest.approx(1, abs=0.2)
+    with pytest.warns(WeakInstrumentWarning):
+        model.fit(rows.assign(x=u), 1.8 * u + noise)
+
+
+def test_the_long_run_scale_stays_near_those_of_the_sample():
+    for seed in range(12):
+        model = IVScoreFilter(**ROLES, **BOTH).fit(*draw(4, seed, "break")[:2])
+        assert model.params_["error_scale"] > 0.5 * np.exp(np.log(model.filter()["sigma"]).mean())
+
+
+@pytest.mark.parametrize("cls", DRIFTING)
+def test_forecasts_follow_the_volatility_of_the_control_term(cls):
+    z, u, noise = np.random.default_rng(0).standard_normal((3, 800))
+    sizes = np.repeat([4, 1], 400)
+    rows = pd.DataFrame({"x": 4 * z + sizes * u, "z": z})
+    y = rows["x"] + sizes * (0.8 * u + 0.6 * noise)
+    model = cls(**ROLES, time_varying=[], volatility="garch").fit(rows, y)
+    assert model.forecast_distribution(1, rows[:1]).std().iloc[0] == pytest.approx(1, abs=0.3)
+
+
+def test_a_large_instrument_does_not_throw_gamm():
+    model = GaMMRegressor(**ROLES, time_varying=["x"]).fit(*draw(1, 0, "cycle")[:2])
+    row = pd.DataFrame({"x": [0.0, 0.0], "z": [100.0, 0.0]})
+    assert abs(np.diff(model.filter(row, [50.0, 0.0])["x"])[0]) < 1  # the error ÷ z is 0.5
+
+
+@pytest.mark.parametrize(
+    ("row", "settings", "message"), [(1, {}, "row 1, "), (199, {"ar_order": 1}, "ends in")]
+)
+def test_outliers_that_student_t_noise_cannot_take_up(row, settings, message):
+    x, noise = np.random.default_rng(0).standard_normal((2, 200))
+    with pytest.warns(MisspecificationWarning, match=message):
+        TVPRegression(distribution="t", time_varying=["intercept"], **settings).fit(
+            x[:, None], x + noise + 40 * (np.arange(200) == row)
+        )
+
+
+def test_a_given_drift_is_not_reported_as_an_estimate():
+    model = TVPRegression(drift=5).fit(X, Y)
+    assert model.std_errors_.filter(like="state_variance").isna().all()
+    assert "lambda fixed at 5" in str(model.summary())
+    with pytest.raises(ValueError, match="Too few rows"):
+        TVPRegression(drift=0, ar_order=1).fit(Y.where(np.arange(300) % 2 == 0))
 
 
 @pytest.mark.parametrize("cls", DRIFTING)

@@ -82,10 +82,8 @@ def test_every_estimator_gives_the_one_test():
 def test_units_and_the_direction_of_the_rows_do_not_matter(test):
     X, y, _ = draw(7, 0)
     X, y = (part.set_axis(pd.period_range("1950Q1", periods=250, freq="Q")) for part in (X, y))
-    one, other = (
-        test(X, y, **ROLES, cov="hac"),
-        test((X * [1e5, -1e-4])[::-1], y[::-1] / 1e7, **ROLES, cov="hac"),
-    )
+    one = test(X, y, **ROLES, cov="hac")
+    other = test((X * [1e5, -1e-4])[::-1], y[::-1] / 1e7, **ROLES, cov="hac")
     assert_close([one.statistic, one.pvalue], [other.statistic, other.pvalue], 1e-7)
 
 

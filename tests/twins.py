@@ -71,11 +71,9 @@ def differenced_filter(y, X, u, start, first_variance, p, direction=None, implic
             if direction is None:
                 push, reach, moved = p["gain"] * x * weight / variance, x, error
             else:
-                push, reach, moved = (
-                    p["gain"] * direction[0][t] / variance,
-                    direction[1][t],
-                    structural,
-                )
+                push = p["gain"] * direction[0][t] / variance
+                reach = direction[1][t]
+                moved = structural
             step = push * moved / (1 + implicit * max(push @ reach, 0))
             square = weight * (error / p["scale"]) ** 2
         errors.append(error)

@@ -68,6 +68,12 @@ def diagnose(
         _check_differencing(
             diagnosis, result.coef[diagnosis.counted] / units.coef, sample, roles, tests
         )
+        if settings.get("distribution") == "t" and diagnosis.ends_in_outlier(settings["ar_order"]):
+            warn(
+                "The sample ends in an outlier, which ar_order carries into the forecasts. If it "
+                "will not last, set its y to NaN.",
+                MisspecificationWarning,
+            )
     if claims:
         is_modelled = {
             "autocorrelation": settings["ar_order"] and tests["autocorrelation"].pvalue > 0.01,
@@ -107,12 +113,12 @@ def _warn_of_causes(
     if findings.is_real:
         message = (
             f"The errors are strongly autocorrelated, so the path of {quote(names)} is too noisy, "
-            f"and its bands too narrow. Try {advice}."
+            f"and any bands too narrow. Try {advice}."
         )
     else:
         message = (
-            f"The movement in {quote(names)} may come from {causes}: time_variation_test, which "
-            f"allows for that, has p ≈ {findings.pvalue:.2f}. See whether it survives {advice}."
+            f"The movement in {quote(names)} may come from {causes}: a test that allows for that "
+            f"is not decisive (p ≈ {findings.pvalue:.2f}). See whether it survives {advice}."
         )
     if "autocorrelation" in findings.causes and has_endog:
         message += " In an equation with expectations of the future, ar_order is invalid."
@@ -127,10 +133,8 @@ def _check_differencing(
     tests: dict[str, TestResult],
 ) -> None:
     average = path[len(path) // 10 :].mean(axis=0)  # once a diffuse start has settled
-    slopes, is_autocorrelated = (
-        slice(int(roles.intercept), None),
-        tests["autocorrelation"].pvalue < 0.001,
-    )
+    slopes = slice(int(roles.intercept), None)
+    is_autocorrelated = tests["autocorrelation"].pvalue < 0.001
     if conflict := diagnosis.differencing_conflict(average, slopes, is_autocorrelated):
         j, plain = conflict
         unit = sample.units.coef[j]

@@ -37,11 +37,9 @@ def _complete_rows(state: Stored) -> tuple[Floats, Floats]:
     """The scaled regressors and instruments that ``fit`` used, oldest first."""
     roles, units, block = state["_roles"], state["_units"], state["_sample"]["blocks"][0]
     order = np.argsort(block["periods"])
-    values, regressors, instruments = (
-        block["values"][order],
-        roles["regressors"],
-        roles["instruments"],
-    )
+    values = block["values"][order]
+    regressors = roles["regressors"]
+    instruments = roles["instruments"]
     values = values[~np.isnan(values[:, regressors + instruments].sum(axis=1) + block["y"][order])]
     ones = np.ones((len(values), int(roles["intercept"])))
     exogenous = [i for i in regressors if i not in roles["endog"]] + instruments
@@ -51,7 +49,7 @@ def _complete_rows(state: Stored) -> tuple[Floats, Floats]:
 
 def _score_driven(state: Stored, X: Floats, directions: Floats) -> Stored:
     model = _renamed(state.pop("_equation"), tail="inverse_df") | _take(state, "units")
-    loads = X[:, model["moving"]] * directions @ model["gain"][0]
+    loads = X[..., model["moving"]] * directions @ model["gain"][0]
     return model | {"step_correlation": step_correlation(directions), "most_load": most_load(loads)}
 
 
@@ -74,7 +72,8 @@ def _gamm_regressor(state: Stored) -> Stored:
     steering, (X, Z), state["diagnostics_"] = state.pop("_steering"), _complete_rows(state), {}
     directions = Z @ steering["whiten_Z"] @ steering["cross"] @ steering["whiten_X"].T
     longest = directions * (1 if steering["decay"] == 1 else 4)
-    model = _score_driven(state, X, longest) | {"steering": steering}
+    fitted = Z @ np.linalg.lstsq(Z, X, rcond=None)[0]
+    model = _score_driven(state, np.array([X, fitted]), longest) | {"steering": steering}
     if model["gain"].any():
         n_early = int(min(np.floor(-4 / state["lyapunov_exponent_"]) + 1, len(Z) // 5))
         model["step_correlation"] = step_correlation(directions[n_early:])

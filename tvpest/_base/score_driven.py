@@ -26,7 +26,7 @@ from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import Units, controls
 from tvpest._inference.optimize import Optimum
-from tvpest._inference.volatility import Garch
+from tvpest._inference.volatility import Garch, follow_control
 from tvpest._typing import Floats
 from tvpest.exceptions import BoundaryWarning, DataWarning, InvertibilityWarning
 
@@ -40,6 +40,7 @@ class Past(NamedTuple):
     variance: float | None = None  #: None until a row has moved the coefficients
     n_missing: int = 0  #: periods since a complete row
     first_stage: FirstStageState | None = None
+    control_level: float = 1.0  #: the control term's variance, relative to that in the sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +69,7 @@ class ScoreDrivenModel(RegressionModel[State]):
     serial: Serial = Serial()
     volatility: Garch | None = None
     moving_first_stage: MovingFirstStage | None = None
+    control_gain: float = 0.0  #: of `follow_control`
 
     @abstractmethod
     def move(
@@ -125,6 +127,10 @@ class ScoreDrivenModel(RegressionModel[State]):
         ]
         if past.variance is not None or usable.any():
             past = past._replace(variance=float(variances[-1]))
+        level = follow_control(
+            past.control_level, self.control_gain, control, self.control_variance, design.observed
+        )
+        past = past._replace(control_level=level)
         after = after._replace(past=past, idle=count_idle(usable, state.idle))
         return FilterPass(
             np.column_stack(shown), coef, control * units.y, log_density, after, lagged, scale
@@ -160,7 +166,8 @@ class ScoreDrivenModel(RegressionModel[State]):
         loadings, impact = np.zeros((len(design.y), 1, len(cov))), np.zeros((1, 2 + k))
         regressors = np.pad(design.X * self.units.coef, [(0, 0), (0, len(self.control))])
         loadings[:, 0, :k] = np.nan_to_num(regressors)[:, self.moving]
-        impact[0, :2] = self.units.y * np.array([self.scale, np.sqrt(self.control_variance)])
+        control_variance = self.control_variance * state.past.control_level
+        impact[0, :2] = self.units.y * np.array([self.scale, np.sqrt(control_variance)])
         system = StateSpace(loadings, impact, transition, response, cov)
         return self._with_lags(system, state.past) if len(self.serial.ar) else system
 

@@ -13,12 +13,14 @@ from tvpest._inference.instruments import (
     LEAST_SCALE,
     WEAK_F,
     Units,
+    controls,
     first_stage_tests,
     fit_first_stage,
     measure_units,
     partial_out,
     with_controls,
 )
+from tvpest._inference.volatility import control_gain
 from tvpest._typing import Floats
 from tvpest.exceptions import DataWarning, IdentificationWarning, WeakInstrumentWarning
 
@@ -54,6 +56,11 @@ class ScaledSample(NamedTuple):
                     WeakInstrumentWarning,
                 )
         return cls(design, units, first_stage, tests, moving)
+
+    def control_gain(self, has_volatility: bool) -> float:
+        if not has_volatility:
+            return 0.0
+        return control_gain(controls(self.design, self.first_stage), self.design.observed)
 
     def can_move(self, n_dynamic: int, n_lost: int = 0) -> bool:
         """Whether anything is left for `n_dynamic` parameters, when `n_lost` rows are only lags."""

@@ -3,6 +3,10 @@
 A Kalman filter predicts each endogenous regressor from this period's instruments and the earlier
 rows. That prediction then stands in for the instruments, so the second stage and its standard
 errors need no change. With no drift it is the constant first stage's fit.
+
+A prediction that followed persistent errors would be a lag of the regressor in disguise, and no
+valid instrument. So only the excluded instruments' coefficients move, and their drift is measured
+after taking out the errors' autocorrelation.
 """
 
 from typing import NamedTuple
@@ -10,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._data.design import Design
-from tvpest._inference.covariance import principal_axes
+from tvpest._inference.differencing import LARGEST_ROOT, usable_rows
+from tvpest._inference.instruments import partial_out
 from tvpest._kernels.random_walks import find_gains, whiten
-from tvpest._typing import Floats
+from tvpest._typing import Bools, Floats
 
 #: Stock and Watson's λ is chosen among these.
 _SIZES = np.append(0, np.geomspace(1, 256, 33))
@@ -27,28 +32,27 @@ class FirstStageState(NamedTuple):
 
 class MovingFirstStage(NamedTuple):
     axes: Floats  #: gives the instruments a second moment of I, so that one variance serves all
-    drift: Floats  #: of each regressor's coefficients, over that of its noise
+    drift: Floats  #: regressors × their coefficients' step variances, over that of the noise
     first: Floats  #: regressors × their coefficients before any row
 
     @classmethod
     def fit(cls, design: Design) -> "MovingFirstStage":
         """By maximum likelihood, with a flat prior on the first coefficients."""
-        axes = principal_axes(design.Z) * np.sqrt(design.n_obs)
-        Z, (n, m) = design.Z @ axes, (len(design.y), axes.shape[1])
-        columns, drifts = np.hstack([Z, design.X[:, design.endog]]), (_SIZES / n) ** 2
-        losses, firsts = [], []
-        for drift in drifts:
-            gains = find_gains(Z, design.observed.copy(), np.full(m, drift), 1.0, np.zeros((m, m)))
-            white = whiten(gains, columns, np.zeros((columns.shape[1], m)))
-            triangle = np.asarray(np.linalg.qr(white, mode="r"))
-            spread = np.log(np.abs(triangle.diagonal()[:m])).sum()
-            spread -= np.log(gains.weight[design.observed]).sum()
-            losses.append(
-                spread + (design.n_obs - m) * np.log(np.linalg.norm(triangle[m:, m:], axis=0))
-            )
-            firsts.append(np.linalg.solve(triangle[:m, :m], triangle[:m, m:]).T)
-        best = np.argmin(losses, axis=0)
-        return cls(axes, drifts[best], np.array(firsts)[best, np.arange(len(best))])
+        axes = np.linalg.inv(np.linalg.qr(design.Z, mode="r")) * np.sqrt(design.n_obs)
+        Z, follows = design.Z @ axes, usable_rows(design.observed, 1)
+        moves = np.arange(len(axes)) >= design.X.shape[1] - len(design.endog)
+        drifts, firsts = [], []
+        for x in design.X[:, design.endog].T:
+            columns, errors = np.column_stack([Z, x]), partial_out(x, Z)
+            rows, white, ar = design.observed, columns, 0.0
+            if follows.sum() > 2 * len(axes):
+                ar = np.clip(errors[1:] @ errors[:-1] / (errors @ errors), 0, LARGEST_ROOT)
+                rows, white = follows, (columns - ar * np.roll(columns, 1, 0)) * follows[:, None]
+            trials = np.outer((_SIZES / len(x)) ** 2, moves)
+            best = min(trials, key=lambda drift: _regress(white, rows, drift)[0])
+            drifts.append(best * (1 - ar**2))
+            firsts.append(_regress(columns, design.observed, drifts[-1])[1])
+        return cls(axes, np.array(drifts), np.array(firsts))
 
     def instrument(
         self, design: Design, state: FirstStageState | None = None
@@ -60,7 +64,7 @@ class MovingFirstStage(NamedTuple):
         Z = complete.Z @ self.axes
         for i, j in enumerate(design.endog):
             start, x = mean[i].copy(), complete.X[:, [j]].copy()
-            gains = find_gains(Z, design.observed.copy(), np.full(m, self.drift[i]), 1.0, cov[i])
+            gains = find_gains(Z, design.observed.copy(), self.drift[i].copy(), 1.0, cov[i])
             news = whiten(gains, x, mean[i : i + 1]) / (gains.weight + ~design.observed)[:, None]
             steps = gains.gain * news
             path = start + steps.cumsum(axis=0) - steps
@@ -70,7 +74,17 @@ class MovingFirstStage(NamedTuple):
         return design._replace(Z=instruments), FirstStageState(mean, cov)
 
     def describe(self, names: list[str], n_periods: int) -> str:
-        sizes = zip(names, n_periods * np.sqrt(self.drift), strict=True)
+        sizes = zip(names, n_periods * np.sqrt(self.drift[:, -1]), strict=True)
         return (
             f"random walks, with λ of {', '.join(f'{size:.3g} for {name}' for name, size in sizes)}"
         )
+
+
+def _regress(columns: Floats, observed: Bools, drift: Floats) -> tuple[float, Floats]:
+    """Of the last column on the others: minus the log likelihood, and the first coefficients."""
+    m = len(drift)
+    gains = find_gains(columns[:, :m].copy(), observed.copy(), drift.copy(), 1.0, np.zeros((m, m)))
+    triangle = np.asarray(np.linalg.qr(whiten(gains, columns, np.zeros((m + 1, m))), mode="r"))
+    logs = np.log(np.maximum(np.abs(triangle.diagonal()), 1e-150))
+    loss = logs[:m].sum() + (observed.sum() - m) * logs[m] - np.log(gains.weight[observed]).sum()
+    return float(loss), np.linalg.lstsq(triangle[:m, :m], triangle[:m, m], rcond=None)[0]

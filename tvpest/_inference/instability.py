@@ -194,10 +194,8 @@ def _unevenness(regression: Regression, before: Ints, shares: Floats, roots: Flo
     """
     errors, X, q, _ = regression
     weighted = X * np.sum(errors**2, axis=1)[:, None]
-    earlier, total = (
-        np.cumsum(X[:, :q, None] * weighted[:, None], axis=0)[before - 1],
-        weighted.T @ X,
-    )
+    earlier = np.cumsum(X[:, :q, None] * weighted[:, None], axis=0)[before - 1]
+    total = weighted.T @ X
     across = shares.swapaxes(1, 2)
     actual = earlier[:, :, :q] + (shares @ total - 2 * earlier) @ across
     even = (shares[:, :, :q] - shares @ across) * total[:q, :q].trace() / q

@@ -27,7 +27,7 @@ from tvpest._inference.instruments import (
 )
 from tvpest._inference.variation import Scores, movement_sequence
 from tvpest._inference.volatility import Garch
-from tvpest._typing import Floats
+from tvpest._typing import Bools, Floats
 
 #: With fewer errors than this, the tests say too little.
 FEWEST_ROWS = 30
@@ -73,10 +73,8 @@ class Diagnosis:
             "variance": self._variance_test(),
         }
         if design.endog:
-            periods, n_excluded = (
-                np.flatnonzero(design.observed),
-                design.Z.shape[1] - design.X.shape[1],
-            )
+            periods = np.flatnonzero(design.observed)
+            n_excluded = design.Z.shape[1] - design.X.shape[1]
             Z, n_tested = design.Z[periods, ::-1], n_excluded + len(design.endog)
             first = Regression(design.X[periods][:, design.endog], Z, n_tested, periods)
             tests["first_stage"] = _nyblom(first, "the instruments' effects", "First-stage")
@@ -95,12 +93,10 @@ class Diagnosis:
         found["outlier"] = self.has_outlier()
         lagged = self._tamed[1:] @ self._tamed[:-1] / (self._tamed @ self._tamed)
         is_strong = lagged > _STRONG and tests["autocorrelation"].pvalue < _LEVEL / 10
-        if not found[
-            "variance"
-        ]:  # drifting slopes can pass for a variance, and leave no trace of it
-            raw = Diagnosis(
-                self.design, self.first_stage, np.where(self.counted, self.errors, np.nan), 1.0
-            )
+        # Drifting slopes can pass for a variance, and leave no trace of it.
+        if not found["variance"]:
+            errors = np.where(self.counted, self.errors, np.nan)
+            raw = Diagnosis(self.design, self.first_stage, errors, 1.0)
             found["variance"] = raw._variance_test().pvalue < _LEVEL
         if "autocorrelation" not in modelled:
             found["autocorrelation"] |= (
@@ -176,8 +172,15 @@ class Diagnosis:
 
     def has_outlier(self) -> bool:
         squares = self.standard[self.counted] ** 2
-        is_far = squares > (_OUTLYING * 1.4826) ** 2 * np.median(squares)
-        return bool(squares[is_far].sum() > _OUTLIER_SHARE * squares.sum())
+        return bool(squares[self._is_far].sum() > _OUTLIER_SHARE * squares.sum())
+
+    def ends_in_outlier(self, n_rows: int) -> bool:
+        return bool(self._is_far[-n_rows:].any())
+
+    @cached_property
+    def _is_far(self) -> Bools:
+        sizes = np.abs(self.standard[self.counted])
+        return sizes > _OUTLYING * 1.4826 * np.median(sizes)
 
     def _advantage(self, weights: Floats, n_lags: int) -> float:
         """The fit's likelihood ratio over constant coefficients with autoregressive errors."""
@@ -193,10 +196,8 @@ class Diagnosis:
         if len(rows) < 2 * columns.shape[1]:
             return 0.0
         root = np.sqrt(weights[rows]) * self._heed[rows]
-        rival, own = (
-            partial_out(design.y[rows] * root, columns[rows] * root[:, None]),
-            self.errors[rows] * root,
-        )
+        rival = partial_out(design.y[rows] * root, columns[rows] * root[:, None])
+        own = self.errors[rows] * root
         ratio = len(rows) * np.log(max(float(rival @ rival), 1e-300) / (own @ own))
         return float(ratio) + columns.shape[1]  # for the rival's hindsight
 

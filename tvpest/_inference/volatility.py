@@ -13,6 +13,7 @@ GARCH_NAMES = ["volatility_gain", "volatility_persistence"]
 #: Slow change, and short bursts.
 GARCH_STARTS = np.array([[0.06, 0.98], [0.15, 0.7]])
 _MOST_GAIN, _N_FIRST = 0.95, 20
+_CONTROL_GAIN, _CLEAR_RATIO = 0.06, 6.0
 
 
 class Garch(NamedTuple):
@@ -107,3 +108,19 @@ class GarchFit:
         )
         slopes = slopes[:-1] @ Garch.slopes(point) * (self.observed / variances[:-1])[:, None]
         return variances[:-1], slopes
+
+
+def control_gain(residuals: Floats, observed: Bools) -> float:
+    """The weight of news in the control term's variance: none, unless these residuals' moves."""
+    moves = any(GarchFit(one, observed).likelihood_ratio > _CLEAR_RATIO for one in residuals.T)
+    return _CONTROL_GAIN * moves
+
+
+def follow_control(
+    level: float, gain: float, control: Floats, variance: float, observed: Bools
+) -> float:
+    """An exponential average of the control term's squares, relative to their `variance`."""
+    if not (gain and variance):
+        return level
+    squares = np.where(observed, control, 0.0) ** 2 / variance
+    return float(Garch(gain, 1.0, level).variances(squares, observed.copy())[-1])

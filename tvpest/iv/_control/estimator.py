@@ -234,10 +234,8 @@ class ControlFunctionIV(FilterRegressor):
         )
         found = fit_control_function(design, self._roles, options, self.endog is None)
         self._set_estimates(*found.estimates)
-        self._estimation, self.bandwidth_ = (
-            ControlFit(self.cov, found.bias, found.garch_advantage),
-            found.bandwidth,
-        )
+        self._estimation = ControlFit(self.cov, found.bias, found.garch_advantage)
+        self.bandwidth_ = found.bandwidth
         self.converged_, self.n_iter_, self.hac_lags_ = found.converged, found.n_iter, found.lags
         self.identification_strength_ = found.strength
         self.endogeneity_test_ = found.endogeneity_test

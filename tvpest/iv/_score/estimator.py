@@ -235,10 +235,8 @@ class IVScoreFilter(FilterRegressor):
             Under "robust" it is a `StabilityResult`, which `plot_stability` can draw.
         """
         check_choice("method", method, ("robust", "lr"))
-        bootstrap, names = (
-            self._bootstrap(n_boot, random_state, n_jobs, verbose),
-            self._roles.coef_names,
-        )
+        bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
+        names = self._roles.coef_names
         moving, point = [j for j in self._model.moving if j < len(names)], self._estimation.point
         if method == "robust" or not moving:
             return moving_coefficients_test(
@@ -276,14 +274,16 @@ class IVScoreFilter(FilterRegressor):
             ar_order=int(self.ar_order),
             garch=self.volatility == "garch",
         )
-        found = ScoreEstimation(sample, spec, previous._estimation if previous else None)
+        with np.errstate(over="ignore", invalid="ignore"):  # at trial points, which are rejected
+            found = ScoreEstimation(sample, spec, previous._estimation if previous else None)
         model, best = found.model(), found.optimum
         self._estimation = ScoreFit(spec, best.point)
 
         estimates, self.hac_lags_ = found.estimates(roles, self.hac_lags)
         self._set_estimates(*estimates)
         n_params = len(estimates.names) - (0 if found.searched else 2 * len(moving))
-        self._set_likelihood(-best.value - self.n_obs_ * np.log(model.units.y), n_params)
+        scaled = found.likelihood.log_likelihood(best.point, found.run)
+        self._set_likelihood(scaled - self.n_obs_ * np.log(model.units.y), n_params)
         self.converged_, self.n_iter_ = best.converged, best.n_iter
         initial = model.mean.copy()
         initial[moving] += model.first_deviation[: len(moving)]

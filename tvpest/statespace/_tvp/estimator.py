@@ -204,10 +204,8 @@ class TVPRegression(FilterRegressor):
         """
         check_is_fitted(self)
         check_robust(method)
-        bootstrap, names = (
-            read_bootstrap(n_boot, random_state, n_jobs, verbose),
-            self._roles.coef_names,
-        )
+        bootstrap = read_bootstrap(n_boot, random_state, n_jobs, verbose)
+        names = self._roles.coef_names
         moving = [j for j in self._model.moving if j < len(names)]
         return moving_coefficients_test(
             self._fitted_design(), moving, names, self._sample, bootstrap
@@ -233,7 +231,7 @@ class TVPRegression(FilterRegressor):
         check_filter_size(len(moving) + self.ar_order, len(design.y), len(moving) + 1)
         sample = ScaledSample.of(design, roles.endog_names, self.first_stage == "moving")
         controls = [k + i for i in range(len(design.endog)) if sample.moving_first_stage]
-        if self.drift:
+        if self.drift is not None:
             count_usable(design, self.ar_order)
         options = TVPOptions(
             method=self.method,
@@ -281,7 +279,7 @@ class TVPRegression(FilterRegressor):
         roots = np.sqrt(self.params_.to_numpy()[variances])
         margin = (upper - lower)[variances] / (4 * roots)
         lower[variances], upper[variances] = np.maximum(roots + np.outer([-1, 1], margin), 0) ** 2
-        inversion, unit_drift = self._estimation
+        inversion, unit_drift, _ = self._estimation
         if inversion and unit_drift is not None:
             ends, drifts = inversion.interval(level), slice(first + 1, variances.stop)
             coef, names = self._model.units.coef, self._roles.coef_names
@@ -301,6 +299,12 @@ class TVPRegression(FilterRegressor):
         tests = [*filter(None, [self.stability_test_]), *self.first_stage_tests_.values()]
         tests += self.diagnostics_.values()
         notes = []
+        if (size := self._estimation.size) is not None:
+            facts["Method"] += f", with lambda fixed at {size:g}"
+            notes.append(
+                "The state variances follow from drift, and have no standard errors. The "
+                "coefficients in time_varying are in filter() and coef_."
+            )
         if len(model.walks.persistence):
             notes.append("A time-varying coefficient's row shows its long-run mean.")
         if self.stability_test_:

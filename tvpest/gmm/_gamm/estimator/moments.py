@@ -233,10 +233,8 @@ class GaMM(MomentEstimator):
     def _estimate(
         self, conditions: Conditions, periods: Periods, whiten: Floats, start: Floats
     ) -> GaMMModel:
-        (moving, drivers), has_likelihood = (
-            self._choose_roles(conditions),
-            _has_likelihood(conditions),
-        )
+        moving, drivers = self._choose_roles(conditions)
+        has_likelihood = _has_likelihood(conditions)
         if has_likelihood and (conditions.listed or self.weight_matrix is not None):
             raise ValueError("To choose instruments or weights, use Variance(likelihood=False).")
         problem = Problem(conditions, periods, whiten, start, self.max_iter)

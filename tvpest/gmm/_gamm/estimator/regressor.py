@@ -13,13 +13,14 @@ from tvpest._base.score_driven import (
     diagnose_score_driven,
     report_regression,
 )
-from tvpest._checks import check_choice
+from tvpest._checks import check_choice, warn
 from tvpest._data.design import Design
 from tvpest._inference.differencing import count_usable
 from tvpest._inference.drift import ScaledSample, check_error_arguments
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Seed
+from tvpest.exceptions import ConvergenceWarning
 from tvpest.gmm._gamm.estimator.labels import (
     check_dynamics,
     label_errors,
@@ -200,10 +201,8 @@ class GaMMRegressor(FilterRegressor):
         """
         check_is_fitted(self)
         check_robust(method)
-        bootstrap, names = (
-            read_bootstrap(n_boot, random_state, n_jobs, verbose),
-            self._roles.coef_names,
-        )
+        bootstrap = read_bootstrap(n_boot, random_state, n_jobs, verbose)
+        names = self._roles.coef_names
         moving = [j for j in self._model.moving if j < len(names)]
         return moving_coefficients_test(
             self._fitted_design(), moving, names, self._sample, bootstrap
@@ -255,6 +254,13 @@ class GaMMRegressor(FilterRegressor):
             searched=search.searched,
             others=label_errors(turn, roles, units, has_garch),
         )
+        if not turn.is_settled:
+            self.converged_ = False
+            warn(
+                "The dynamics and the errors' model, which are fitted in turns, did not settle. "
+                "Try IVScoreFilter, which fits them together.",
+                ConvergenceWarning,
+            )
         model = search.model(turn, mean, trace, self.lyapunov_exponent_)
         self._estimation = GaMMRegressionFit(layout, turn.first)
         self.diagnostics_ = diagnose_score_driven(self, model, design, scaled, roles)

@@ -43,6 +43,7 @@ class Turn(NamedTuple):
     prediction: Prediction
     optimum: Optimum
     first: Floats  #: the first stage of `prediction`, from which a later search can start
+    is_settled: bool = True  #: the two no longer move each other
 
     @property
     def serial(self) -> Serial:
@@ -100,10 +101,11 @@ class RegressionSearch:
             control_variance=float(np.mean((residuals @ control) ** 2)),
             scale=max(float(scale), LEAST_SCALE),
             inverse_df=0.0,
-            most_load=most_load(directions * sample.X @ trace.dynamics.gain[0]),
+            most_load=most_load(directions * [sample.X, sample.fitted] @ trace.dynamics.gain[0]),
             implicit=self.options.implicit,
             serial=turn.serial,
             volatility=garch,
+            control_gain=scaled.control_gain(self.options.garch),
             steering=sample.steering,
         )
 
@@ -126,7 +128,7 @@ class RegressionSearch:
             if np.abs(errors.shocks - before.shocks).max() < _TOLERANCE * errors.shocks.std():
                 break
         else:
-            turn = turn._replace(optimum=turn.optimum._replace(converged=False, n_iter=n_turns))
+            turn = turn._replace(is_settled=False)
         ratios, variances = errors.shocks[observed] ** 2 / variances[observed], variances[observed]
         return turn, len(ratios) * np.log(ratios.mean()) + np.log(variances).sum()
 

@@ -12,6 +12,7 @@ from tvpest._typing import Bools, Floats
 def regression_filter(
     rows: tuple[Floats, Floats, Floats, Floats, Bools],
     reach: Floats,
+    implicit: bool,
     dynamics: tuple[Floats, Floats],
     garch: tuple[float, float, float],
     is_started: bool,
@@ -23,20 +24,22 @@ def regression_filter(
     """As `linear_filter`, but it returns the variances, with one for the period after.
 
     `rows` are the target, the control term, X, the directions and which rows are complete. `reach`
-    is the implicit rule's load at a variance of 1, and zero under the explicit rule. The
-    variance waits for a complete row, unless it `is_started`.
+    is the load of the first-stage fits at a variance of 1. It can cut a step too, since a large
+    instrument makes a large step whatever the regressor is. The variance waits for a complete row,
+    unless it `is_started`.
     """
     (target, control, X, direction, observed), (gain, persistence) = rows, dynamics
     (n, k), past = X.shape, len(steps) - len(X)
     variances = np.empty(n + 1)
     variances[0] = garch[2]
     for t in range(n):
-        error, pull, load = target[t], 1 / (variances[t] + reach[t]), 0.0
+        error, pull, load = target[t], 1 / (variances[t] + implicit * reach[t]), 0.0
         for j in range(k):
             error -= X[t, j] * deviations[past + t, j]
             load += gain[0, j] * direction[t, j] * X[t, j] * pull
-        if abs(load) > most_load:
-            pull /= abs(load)
+        load = max(abs(load), reach[t] * pull)
+        if load > most_load:
+            pull /= load
         for j in range(k):
             steps[past + t, j] = direction[t, j] * pull * error
         advance(deviations, steps, past + t, gain, persistence)

@@ -8,9 +8,7 @@ import numpy as np
 from tvpest._base.score_driven import ScoreDrivenModel
 from tvpest._data.design import Design
 from tvpest._inference.covariance import principal_axes
-from tvpest._inference.instruments import (
-    projected,
-)
+from tvpest._inference.instruments import projected
 from tvpest._inference.optimize import Box
 from tvpest._inference.volatility import Garch
 from tvpest._kernels.dynamics import linear_filter, linear_filter_jacobian, lyapunov_exponent
@@ -64,15 +62,14 @@ class GaMMRegressionModel(ScoreDrivenModel[GaMMState]):
         self, design: Design, residuals: Floats, garch: Garch, state: GaMMState
     ) -> tuple[Floats, Floats, GaMMState]:
         direction, zz, zx = self.steering.directions(design, self.moving, state.zz, state.zx)
-        X, reach = np.ascontiguousarray(design.X[:, self.moving]), np.zeros(len(design.y))
-        if self.implicit:
-            fitted = projected(design, self.first_stage)[:, self.moving]
-            reach = np.maximum(direction * fitted @ self.gain[0], 0)
+        X = np.ascontiguousarray(design.X[:, self.moving])
+        fitted = projected(design, self.first_stage)[:, self.moving]
         deviations, steps = (np.concatenate([recent, np.empty(X.shape)]) for recent in state[:2])
         target, control = design.y - design.X @ self.mean, residuals @ self.control
         variances = regression_filter(
             (target, control, X, direction, design.observed.copy()),
-            reach,
+            np.maximum(direction * fitted @ self.gain[0], 0),
+            self.implicit,
             (self.gain.copy(), self.persistence.copy()),
             (garch.gain, garch.persistence, garch.first),
             state.past.variance is not None,

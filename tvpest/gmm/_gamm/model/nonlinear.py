@@ -105,10 +105,8 @@ class Recursion(NamedTuple):
     def path(self, run: NonlinearTrace) -> Floats:
         """Every parameter, in each period and the one after."""
         steering, deviations = self.steering, run.deviations[-len(run.errors) - 1 :]
-        theta, moving = (
-            np.tile(run.mean, (len(deviations), 1)),
-            steering.steered[: run.steps.shape[1]],
-        )
+        theta = np.tile(run.mean, (len(deviations), 1))
+        moving = steering.steered[: run.steps.shape[1]]
         theta[:, moving] += deviations * steering.scale[moving]
         return np.clip(theta, steering.lower, steering.upper)
 

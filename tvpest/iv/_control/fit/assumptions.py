@@ -76,10 +76,8 @@ def _step_deviance(squares: Floats, penalty: float) -> float:
     while waiting:
         part = waiting.pop()
         n, sums = len(part), np.maximum(np.cumsum(part), 1e-300)
-        whole, before = (
-            n * (1 + np.log(sums[-1] / n)),
-            np.arange(_SHORTEST_STEP, n - _SHORTEST_STEP + 1),
-        )
+        whole = n * (1 + np.log(sums[-1] / n))
+        before = np.arange(_SHORTEST_STEP, n - _SHORTEST_STEP + 1)
         early, late = sums[before - 1], np.maximum(sums[-1] - sums[before - 1], 1e-300)
         split = n + before * np.log(early / before) + (n - before) * np.log(late / (n - before))
         if split.size and split.min() + penalty / 2 < whole:  # or one step could hide the next

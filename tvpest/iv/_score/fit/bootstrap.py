@@ -43,10 +43,8 @@ def resample(
     # Rows that serve only as lags keep their errors. The others' are first found differenced.
     means, sample = point[likelihood.means], likelihood.sample
     y = design.y + (X - design.X) @ means[: X.shape[1]]
-    drawn, run = (
-        ScoreLikelihood(design._replace(X=X), likelihood.first_stage, spec),
-        likelihood.run(point),
-    )
+    drawn = ScoreLikelihood(design._replace(X=X), likelihood.first_stage, spec)
+    run = likelihood.run(point)
     errors, moving = run.errors[sample] * signs[1, first:], drawn.differenced(point)[sample]
     start = run.deviations[sample][0], run.variances[sample][0], likelihood.recursion(point)
     deviations = score_filter(errors, moving, drawn.observed[sample], *start, True).deviations

@@ -52,17 +52,19 @@ class ScoreEstimation:
         self.free[likelihood.lags] &= self.searched
 
     def model(self) -> ScoreModel:
-        model = to_model(self.likelihood, self.optimum.point, self.sample.units)
-        return replace(model, moving_first_stage=self.sample.moving_first_stage)
+        sample = self.sample
+        return replace(
+            to_model(self.likelihood, self.optimum.point, sample.units),
+            moving_first_stage=sample.moving_first_stage,
+            control_gain=sample.control_gain(self.likelihood.spec.garch),
+        )
 
     def estimates(self, roles: Roles, hac_lags: int | str) -> tuple[Estimates, int]:
         """And the HAC lags. It warns of what is wrong with the optimum."""
         likelihood, units, best, free = self.likelihood, self.sample.units, self.optimum, self.free
         spec, point, endog = likelihood.spec, best.point, likelihood.design.endog
-        moving, (lags, lagged) = (
-            moving_names(roles, spec.moving),
-            serial_names(roles, spec.ar_order),
-        )
+        moving = moving_names(roles, spec.moving)
+        lags, lagged = serial_names(roles, spec.ar_order)
         names = [
             *roles.coef_names,
             *(f"control[{name}]" for name in roles.endog_names),

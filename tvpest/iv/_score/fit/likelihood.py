@@ -19,6 +19,8 @@ from tvpest.iv._score.kernels import ScorePass, ScoreRecursion, score_filter, sc
 
 _MAX_BACKCAST = 20
 _MAX_GAIN = 100.0
+#: The range of the mean log relative variance that goes unpunished, and the unit of any excess.
+_LEVELS, _LEVEL_UNIT = (-2.0, 0.5), 0.1
 
 
 class ScoreSpecification(NamedTuple):
@@ -39,6 +41,10 @@ class ScoreLikelihood:
     The paper leaves the starting value open, and a free one acts as a dummy for the first row.
     Here it is a backcast: the filter starts at the mean and runs backward over a few rows, down
     to the second. Those rows are put in front of the sample, and do not count in the likelihood.
+
+    A very persistent variance hardly identifies its long-run level, to which the gain is relative.
+    Left free, that level can collapse, and the backcast then fits anything. So a penalty keeps it
+    near the variances in the sample. Most fits never meet it.
     """
 
     def __init__(self, design: Design, first_stage: Floats, spec: ScoreSpecification) -> None:
@@ -50,11 +56,9 @@ class ScoreLikelihood:
         self.n_backcast = min(_MAX_BACKCAST, n_periods // 5)
         rows = first + np.append(np.arange(self.n_backcast, 0, -1), np.arange(n_periods))
         y_lags, X_lags, _, control_lags = (part[rows] for part in lagged.lags())
-        self.y, self.y_lags, self.observed = (
-            lagged.design.y[rows],
-            y_lags[:, :, 0],
-            lagged.design.observed[rows],
-        )
+        self.y = lagged.design.y[rows]
+        self.y_lags = y_lags[:, :, 0]
+        self.observed = lagged.design.observed[rows]
         present = np.hstack([lagged.design.X, lagged.controls])[rows]
         self.static = np.hstack([present, control_lags.reshape(len(rows), -1)])
         self.static_lags = np.pad(
@@ -122,9 +126,9 @@ class ScoreLikelihood:
             log_scales = (variances / (2 * run.variances[:-1, None]))[self.counted]
             log_scales = log_scales @ self.natural_slopes(point)
             log_scales[:, -2] += 1
-        return errors @ self.natural_slopes(
-            point
-        ) if spec.ar_order or spec.garch else errors, log_scales
+        if spec.ar_order or spec.garch:
+            errors = errors @ self.natural_slopes(point)
+        return errors, log_scales
 
     def scales(self, point: Floats, run: ScorePass) -> Floats | float:
         """Of the errors that count."""
@@ -167,8 +171,11 @@ class ScoreLikelihood:
         run = self.run(point) if run is None else run
         if not (np.abs(run.errors).max() < LARGEST_ERROR and self.lyapunov(point, run) < 0):
             return np.inf
+        return self._excess(run) ** 2 / 2 - self.log_likelihood(point, run)
+
+    def log_likelihood(self, point: Floats, run: ScorePass) -> float:
         errors = run.errors[self.counted]
-        return -float(student.log_density(errors, self.scales(point, run), point[-1]).sum())
+        return float(student.log_density(errors, self.scales(point, run), point[-1]).sum())
 
     def __call__(self, point: Floats) -> Local | None:
         run = self.run(point)
@@ -211,6 +218,12 @@ class ScoreLikelihood:
             information_root=self._information_root(point, run, errors, log_scales),
         )
 
+    def _excess(self, run: ScorePass) -> float:
+        if not self.spec.garch:
+            return 0.0
+        level = np.log(run.variances[:-1][self.counted]).mean()
+        return float(level - np.clip(level, *_LEVELS)) / _LEVEL_UNIT
+
     def _earlier_errors(self, point: Floats) -> Floats:
         """Periods × lags, at the means."""
         return self.y_lags - self.static_lags @ point[self.means]
@@ -223,7 +236,7 @@ class ScoreLikelihood:
         if log_scales is None:
             gradient[-2] += by_scale.sum()
         else:
-            gradient += by_scale @ log_scales
+            gradient += by_scale @ log_scales + self._excess(run) * _level_slopes(log_scales)
         gradient[-1] += by_shape.sum()
         return gradient
 
@@ -242,4 +255,10 @@ class ScoreLikelihood:
         standard = errors / np.reshape(self.scales(point, run), (-1, 1))
         if log_scales is None:  # every row's is the same
             log_scales = np.eye(len(point))[-2:-1] * np.sqrt(len(errors))
-        return student.information_root(standard, log_scales, point[-1])
+        root = student.information_root(standard, log_scales, point[-1])
+        return np.vstack([root, _level_slopes(log_scales)]) if self._excess(run) else root
+
+
+def _level_slopes(log_scales: Floats) -> Floats:
+    """Of the mean log relative variance, in units of an excess."""
+    return 2 * (log_scales.mean(axis=0) - np.eye(log_scales.shape[1])[-2]) / _LEVEL_UNIT

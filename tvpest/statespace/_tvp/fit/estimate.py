@@ -31,6 +31,8 @@ from tvpest.statespace._tvp.model.walks import RandomWalks
 
 #: The level of the sup-Wald test that checks the others.
 _DISAGREEMENT = 0.01
+#: In robust standard deviations.
+_OUTLYING = 8.0
 
 
 class TVPOptions(NamedTuple):
@@ -45,10 +47,11 @@ class TVPOptions(NamedTuple):
 
 
 class TVPFit(NamedTuple):
-    """What the intervals of a median-unbiased estimate need."""
+    """What the summary needs, and the intervals of a median-unbiased estimate."""
 
     inversion: unbiased.Inversion | None = None
     unit_drift: Floats | None = None  #: the drift variances if λ were 1
+    size: float | None = None  #: λ, if it was given
 
 
 class TVPResult(NamedTuple):
@@ -65,14 +68,14 @@ def fit_drift(
 ) -> TVPResult:
     design, units, first_stage = sample[:3]
     every = with_controls(design, first_stage)
-    fixed, names = (
-        [j for j in range(every.shape[1]) if j not in moving],
-        moving_names(roles, moving),
-    )
+    fixed = [j for j in range(every.shape[1]) if j not in moving]
+    names = moving_names(roles, moving)
     columns = np.ascontiguousarray(np.column_stack([every[:, moving + fixed], design.y]))
     spec = WalkSpecification(len(moving), options.ar_order, *options[4:])
     n_variances = len(spec.natural(walks := _still_walks(spec)))
-    fit, test = TVPFit(), None
+    fit, test = TVPFit(size=options.size), None
+    if spec.student:
+        _warn_of_first_outlier(columns[design.observed])
     if not sample.can_move(n_variances - 1):
         variances = _no_drift(columns, design.n_obs, walks, n_variances)
     elif options.method == "median_unbiased" and moving:
@@ -95,10 +98,13 @@ def fit_drift(
         variance,
         shocks,
         sample.moving_first_stage,
+        sample.control_gain(spec.garch),
     )
     size = None
     if options.method == "median_unbiased":
         size = fit.inversion.estimate if fit.inversion else 0.0
+    if options.size is not None:
+        variances.cov[1 : 1 + len(moving)] = variances.cov[:, 1 : 1 + len(moving)] = np.nan
     cov = linalg.block_diag(constant_cov, variances.cov)
     estimates = _in_user_units(model, spec, roles, cov, size)
     if len(walks.ar) and largest_root(walks.ar[None]) > unbiased.LARGEST_ROOT - 1e-6:
@@ -221,6 +227,25 @@ def _warn_of_disagreement(found: unbiased.Unbiased, kind: str, pvalue: float) ->
             f"{pvalue:.2g}), and sup-Wald does (p = {other:.2g}). A sudden break does that, above "
             "all with lags of y as regressors, and lambda is then too low. Use "
             'statistic="sup_wald", or StructuralBreaks.',
+            MisspecificationWarning,
+        )
+
+
+def _warn_of_first_outlier(columns: Floats) -> None:
+    """The first rows set the coefficients, so nothing earlier can show one to be an outlier."""
+    k = columns.shape[1] - 1
+    first, later = columns[:k], columns[k : k + max(30, 5 * k)]
+    if not k or len(later) < 3 * k + 10:
+        return
+    coef, axes = regress(later[:, :k], later[:, k]), principal_axes(later[:, :k])
+    scale = 1.4826 * np.median(np.abs(later[:, k] - later[:, :k] @ coef))
+    spreads = scale * np.sqrt(1 + np.sum((first[:, :k] @ axes) ** 2, axis=1))
+    is_far = np.abs(first[:, k] - first[:, :k] @ coef) > _OUTLYING * (spreads + LEAST_SCALE)
+    if (is_far := is_far & ~first[:, :k][:, ~later[:, :k].any(axis=0)].any(axis=1)).any():
+        warn(
+            f"Complete row {is_far.argmax()}, counting from 0, is an outlier. The first {k} set "
+            'the starting coefficients at full weight, even under distribution="t", so the fit '
+            "is unreliable. Set its y to NaN.",
             MisspecificationWarning,
         )
 

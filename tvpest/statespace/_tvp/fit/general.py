@@ -79,10 +79,8 @@ class GeneralLikelihood:
         lower[self.decays], upper[self.decays] = -np.log1p(-_LEAST_PERSISTENCE), np.log(n)
         upper[self.garch] = Garch.box(n).upper[: 2 * spec.garch]
         upper[-1], lower[-1] = (1 / df if spec.student else 0 for df in student.DF_RANGE)
-        self.box, self.periods = (
-            Box(lower, upper),
-            np.flatnonzero(usable_rows(observed, spec.ar_order)),
-        )
+        self.box = Box(lower, upper)
+        self.periods = np.flatnonzero(usable_rows(observed, spec.ar_order))
 
     def maximise(self, max_iter: int) -> Variances:
         best = best_of(minimize(self, start, self.box, max_iter) for start in self._starts())
@@ -142,10 +140,8 @@ class GeneralLikelihood:
     def _local(self, point: Floats, free: Bools) -> tuple[float, Floats, Floats]:
         """The criterion, its gradient, and a root of the information."""
         steps = _WIDTH * np.eye(len(point))[free]
-        above, below = (
-            np.minimum(point + steps, self.box.upper),
-            np.maximum(point - steps, self.box.lower),
-        )
+        above = np.minimum(point + steps, self.box.upper)
+        below = np.maximum(point - steps, self.box.lower)
         values, fit = self._evaluate(np.vstack([point, above, below]))
         halves = np.eye(len(point))[:, free] / (above - below).sum(axis=1)
         differences = np.hstack([np.zeros((len(point), 1)), halves, -halves])
@@ -162,17 +158,13 @@ class GeneralLikelihood:
         spec, errors = self.spec, partial_out(self.columns[:, -1], self.columns[:, :-1])
         correlation = float(np.clip(errors[1:] @ errors[:-1] / (errors @ errors), -0.95, 0.95))
         sizes = np.geomspace(self.floor, 10, 8) if self.drifts.stop > 1 else np.zeros(1)
-        partials, decays = (
-            [correlation, 0][: 1 + bool(spec.ar_order)],
-            [3, 1][: 1 + spec.mean_reverting],
-        )
+        partials = [correlation, 0][: 1 + bool(spec.ar_order)]
+        decays = [3, 1][: 1 + spec.mean_reverting]
         starts: list[Floats] = []
         for partial, decay in product(partials, decays):
             line = np.zeros((len(sizes), len(self.box.lower)))
-            line[:, self.drifts], line[:, self.decays] = (
-                np.log1p(sizes / self.floor)[:, None],
-                decay,
-            )
+            line[:, self.drifts] = np.log1p(sizes / self.floor)[:, None]
+            line[:, self.decays] = decay
             line[:, self.lags][:, :1] = partial
             line = line.clip(*self.box)
             line[:, -1] = 0  # so that the errors do not yet depend on the scale
@@ -180,10 +172,8 @@ class GeneralLikelihood:
             squares = fit.values**2 * fit.precisions
             # 0.53 is the median square of a t with five degrees of freedom.
             scales = np.median(squares, axis=1) / 0.53 if spec.student else fit.scales
-            line[:, 0], line[:, -1] = (
-                np.log(np.maximum(scales, 1e-4 * fit.scales)),
-                0.2 * spec.student,
-            )
+            line[:, 0] = np.log(np.maximum(scales, 1e-4 * fit.scales))
+            line[:, -1] = 0.2 * spec.student
             line[:, self.garch] = GARCH_STARTS[0, : 2 * spec.garch]
             chosen = {int(self._evaluate(line)[0].argmin()), *[0] * (not starts)}
             starts += [line[i] for i in sorted(chosen)]

@@ -17,10 +17,8 @@ def exact_score(columns: Floats, observed: Bools, noise: float, drift: Floats) -
     """
     m = len(drift)
     X = np.ascontiguousarray(columns[:, :m])
-    gains, df = (
-        find_gains(X, observed, drift, noise, np.zeros((m, m))),
-        observed.sum() - columns.shape[1] + 1,
-    )
+    gains = find_gains(X, observed, drift, noise, np.zeros((m, m)))
+    df = observed.sum() - columns.shape[1] + 1
     basis = whiten(gains, columns, np.zeros((columns.shape[1], m))).T.copy()
     logs = orthonormalise(basis)
     value = df * logs[-1] + logs[:-1].sum() - np.log(gains.weight[observed]).sum()

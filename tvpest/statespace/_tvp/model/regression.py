@@ -14,7 +14,7 @@ from tvpest._inference import student
 from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
 from tvpest._inference.instruments import Units, with_controls
 from tvpest._inference.mixture import StudentPlusNormal
-from tvpest._inference.volatility import Garch
+from tvpest._inference.volatility import Garch, follow_control
 from tvpest._typing import Floats
 from tvpest.statespace._tvp.model.walks import RandomWalks, WalkState
 
@@ -22,6 +22,7 @@ from tvpest.statespace._tvp.model.walks import RandomWalks, WalkState
 class TVPState(NamedTuple):
     walks: WalkState
     first_stage: FirstStageState | None = None
+    control_level: float = 1.0  #: the control term's variance, relative to that in the sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class TVPModel(RegressionModel[TVPState]):
     #: one's weights on the columns of `coef`, and then on any instruments.
     estimation_shocks: Floats
     moving_first_stage: MovingFirstStage | None = None
+    control_gain: float = 0.0  #: of `follow_control`
 
     @property
     def n_diffuse(self) -> int:
@@ -83,9 +85,10 @@ class TVPModel(RegressionModel[TVPState]):
         else:
             log_density = student.log_density(errors, spread, 0.0)
         path = self._path(beliefs.mean[1:, :m, 0] / self._decay, scale, design.endog)
-        return FilterPass(
-            path, coef, control, log_density, TVPState(after, first_stage), lagged, spread
-        )
+        terms = control / unit, self.control_variance, design.observed
+        level = follow_control(state.control_level, self.control_gain, *terms)
+        state = TVPState(after, first_stage, level)
+        return FilterPass(path, coef, control, log_density, state, lagged, spread)
 
     def smooth(self, design: Design, state: TVPState) -> Floats:
         """Any ``sigma`` is that of the filter."""
@@ -122,7 +125,7 @@ class TVPModel(RegressionModel[TVPState]):
     def predictive(self, design: Design, state: TVPState, mean: Floats) -> LinearFuture:
         walks, system = self.walks, partial(self._system, design, state.walks)
         garch = (walks.volatility or Garch())._replace(first=float(state.walks.variance))
-        noise = self.units.y * np.sqrt(self.control_variance)
+        noise = self.units.y * np.sqrt(self.control_variance * state.control_level)
         return LinearFuture(mean, noise, system, walks.inverse_df, garch)
 
     def columns(self, design: Design) -> Floats:
@@ -142,10 +145,8 @@ class TVPModel(RegressionModel[TVPState]):
         (transition, response), cov = walks.dynamics(), state.covariance()
         weights = self._loadings(np.pad(design.X / self.units.X, [(0, 0), (0, len(design.endog))]))
         loadings, impact = np.zeros((len(weights), 1, len(cov))), np.zeros((1, 1 + m))
-        loadings[:, 0, : weights.shape[1]], impact[0, 0] = (
-            unit * weights,
-            unit * walks.safe_noise**0.5,
-        )
+        loadings[:, 0, : weights.shape[1]] = unit * weights
+        impact[0, 0] = unit * walks.safe_noise**0.5
         carry = np.zeros(len(cov))
         if len(walks.ar):
             cov[m, m] -= walks.safe_noise * state.variance

@@ -139,11 +139,9 @@ class RandomWalks(NamedTuple):
     def smooth(self, columns: Floats, observed: Bools, state: WalkState) -> Beliefs:
         """In each row, given all of them."""
         means, covs, pivots, triangles, _, innovations = self._trace(columns, observed, state)
-        errors, variances, m = (
-            innovations[:, :-2].copy(),
-            innovations[:, -2].copy(),
-            len(self.drift),
-        )
+        errors = innovations[:, :-2].copy()
+        variances = innovations[:, -2].copy()
+        m = len(self.drift)
         if len(self.ar):
             covs[:-1, m, m] += innovations[:, -1] * observed
         loadings, dynamics = self.loadings(columns[:, :m]), (self.ar, self.persistence)
