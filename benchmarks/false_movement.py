@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from arch.data import nasdaq, sp500
 from common import ROLES, read_reference, replicate, run_studies, show
-from false_movement_designs import DESIGNS, HARDER, autoregression, draw
+from false_movement_designs import DESIGNS, HARDER, autoregression, draw, products
 from policy_rule import RULE_ROLES, draw_phillips_curve, draw_rule, us_regressors
 
 from tvpest import GMM, GaMM, GaMMRegressor, IVScoreFilter, TVPRegression, datasets, moments
@@ -95,11 +95,6 @@ def options(count):
                 summary = found.median().where(~found.columns.str.contains("covered"), found.mean())
                 rows[f"{design}, {cls.__name__}, {list(given)}"] = summary
     show(rows)
-
-
-def products(theta, X):
-    error = X[:, 2] - theta[0] - theta[1] * X[:, 0]
-    return np.column_stack((error, error * X[:, 1]))
 
 
 def gains(seed, model, gain):

@@ -70,3 +70,9 @@ def draw(design, seed, slope="constant", n=250):
     }[slope]
     y = 1 + beta * x + error
     return pd.DataFrame({"x": x[burn:], "z": z[burn:]}), pd.Series(y[burn:]), beta[burn:]
+
+
+def products(theta, X):
+    """The regression's moment conditions, for the columns x, z and y."""
+    error = X[:, 2] - theta[0] - theta[1] * X[:, 0]
+    return np.column_stack((error, error * X[:, 1]))

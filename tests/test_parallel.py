@@ -3,6 +3,7 @@
 import os
 import threading
 
+import numpy as np
 import pandas as pd
 import pytest
 from joblib import Parallel, delayed, parallel_config
@@ -11,8 +12,16 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tests.helpers import drifting, warnings_of_a_study
-from tvpest import GaMMRegressor, MarkovSwitchingRegression, UCInflation
+from tests.helpers import assert_close, drifting, warnings_of_a_study
+from tests.roster import quick
+from tvpest import (
+    UCSV,
+    ChangePointRegression,
+    GaMMRegressor,
+    IVScoreFilter,
+    MarkovSwitchingRegression,
+    UCInflation,
+)
 from tvpest._parallel import run_in_threads, run_tasks
 from tvpest.datasets import make_markov_switching, make_uc_inflation
 from tvpest.model_selection import rolling_forecast
@@ -114,3 +123,23 @@ def test_workers_follow_scikit_learns_configuration():
     with config_context(transform_output="pandas"):
         seen = run_tasks(lambda _: get_config(), range(2), n_jobs=2, verbose=False, label="")
     assert [config["transform_output"] for config in seen] == ["pandas"] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@pytest.mark.parametrize(
+    "config", [{"prefer": "processes"}, {"prefer": "threads"}, {"backend": "multiprocessing"}]
+)
+def test_any_configuration_of_joblib_gives_the_same_results(config):
+    X, y = drifting(60)
+
+    def results():
+        samplers = [quick(cls) for cls in (UCSV, ChangePointRegression)]
+        fits = [sampler.set_params(verbose=True).fit(X, y) for sampler in samplers]
+        test = IVScoreFilter().fit(X, y).time_variation_test(20, method="lr", verbose=True)
+        rolled = rolling_forecast(IVScoreFilter(), X, y, start=56, verbose=True)
+        return np.hstack([*(fit.params_ for fit in fits), test.pvalue, rolled["forecast"]])
+
+    expected = results()
+    with parallel_config(n_jobs=2, **config):
+        assert_close(results(), expected)

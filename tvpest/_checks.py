@@ -104,11 +104,25 @@ def check_size(n_numbers: int, what: str) -> None:
         )
 
 
+def as_name(label: Any) -> Any:
+    """The name of a column with several levels is those of its levels, joined by underscores."""
+    if not isinstance(label, tuple):
+        return label
+    return "_".join(str(level) for level in label if level != "")
+
+
+def list_items(spec: Any, names: list[str]) -> list[Any]:
+    """What an argument lists, which may be one item alone."""
+    if isinstance(spec, tuple) and len(spec) > 1 and as_name(spec) in names:
+        spec = spec if all(item in names for item in spec) else [spec]
+    is_list = isinstance(spec, Iterable) and not isinstance(spec, str)
+    return [as_name(item) for item in (spec if is_list else [spec])]
+
+
 def pick_names(argument: str, spec: Any, names: list[str]) -> list[int]:
     """Sorted positions of the `names` that an argument lists, by name or by position."""
-    is_list = isinstance(spec, Iterable) and not isinstance(spec, str)
     positions: list[int] = []
-    for item in spec if is_list else [spec]:
+    for item in list_items(spec, names):
         if isinstance(item, str) and item in names:
             position = names.index(item)
         elif is_integer(item) and -len(names) <= item < len(names):

@@ -1,9 +1,11 @@
 """Independent tasks, run through joblib. No result depends on how they are shared out."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,13 +16,16 @@ from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from tvpest._checks import is_integer
+from tvpest._checks import holding_warnings, is_integer
 from tvpest._kernels.interrupts import Workers, guard
 from tvpest._typing import Seed
 
 #: Warnings are recorded for a whole process, so tasks that overlapped in one would lose some.
 #: scikit-learn's own `Parallel` is avoided for the same reason.
-_ONE_AT_A_TIME = threading.RLock()
+ONE_AT_A_TIME = threading.RLock()
+_is_worker = ContextVar("is_worker", default=False)
+#: BLAS has one setting for the process, which the last thread to leave puts back.
+_blas_lock, _blas_limits = threading.Lock(), list[Any]()
 
 _Result = TypeVar("_Result")
 
@@ -39,9 +44,10 @@ def run_tasks(
         if _count_workers(n_jobs) > 1 and _has_other_processes():
             # Only some backends can hand results over one by one, so ask for that only for the
             # bar. Arrays mapped from disk would be read-only, and compile every kernel again.
-            return_as, shared = "generator" if verbose else "list", _send_once(function)
+            is_lazy = verbose and get_active_backend()[0].supports_return_generator
+            return_as = "generator" if is_lazy else "list"
             parallel = Parallel(n_jobs=n_jobs, return_as=return_as, max_nbytes=None)
-            config = get_config()
+            shared, config = _send_once(function), get_config()
             results = parallel(delayed(_run_alone)(shared, task, config) for task in tasks)
         return list(tqdm(results, total=len(tasks), desc=label) if verbose else results)
 
@@ -63,9 +69,36 @@ def run_in_threads(
             workers.cancel()
 
 
-def one_blas_thread() -> AbstractContextManager:
+@contextmanager
+def recording_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this library's warnings, and those of others too if no other thread can be harmed.
+
+    Recording those means changing the warning state of the whole process for a while.
+    """
+    others = (one for one in threading.enumerate() if one is not threading.current_thread())
+    is_alone = _is_worker.get() or all(one.daemon for one in others)
+    with ONE_AT_A_TIME, holding_warnings() as held:
+        if not is_alone:
+            yield held
+            return
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield held
+        held += [(str(item.message), item.category) for item in caught]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """More would crowd the workers, and the last digits of a sum depend on their number."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    with _blas_lock:
+        first = None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas")
+        _blas_limits.append(first)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
 
 
 @cache
@@ -116,8 +149,12 @@ def _keep(function: Callable) -> Callable:
 
 def _run_alone(function: Callable[[Any], _Result], task: Any, config: dict[str, Any]) -> _Result:
     """Every worker is busy already, so an ``n_jobs`` within the task starts no more."""
-    with _ONE_AT_A_TIME, one_blas_thread(), parallel_config("sequential"), config_context(**config):
-        return function(task)
+    token, sequential = _is_worker.set(True), parallel_config("sequential", prefer=None)
+    try:
+        with ONE_AT_A_TIME, one_blas_thread(), sequential, config_context(**config):
+            return function(task)
+    finally:
+        _is_worker.reset(token)
 
 
 def make_generator(random_state: Seed) -> np.random.Generator:

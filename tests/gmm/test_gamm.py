@@ -395,3 +395,24 @@ def test_few_rows_are_held_constant():
 def test_bad_settings(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(DRIFT)
+
+
+POWERS = np.array([1.0])
+
+
+def powered(theta, X):
+    return X[:, 0] - theta[0] * np.abs(theta[0]) ** (POWERS[0] - 1)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_global_that_has_changed_is_compiled_again(in_place, monkeypatch):
+    """Both powers agree at the constant estimate of 1, so no check there can tell them apart."""
+    y = np.sin(np.arange(200) / 15) / 2 + 0.1 * np.random.default_rng(0).standard_normal(200)
+    y, model = y - y.mean() + 1, GaMM(powered, {"level": 1.0})
+    monkeypatch.setitem(globals(), "POWERS", np.array([1.0]))
+    model.fit(y)
+    if in_place:
+        POWERS[0] = 2
+    else:
+        monkeypatch.setitem(globals(), "POWERS", np.array([2.0]))
+    assert_close(model.fit(y).filter(), model.set_params(jit=False).fit(y).filter(), 1e-6)

@@ -428,3 +428,29 @@ def test_warnings():
         fit_gamma(hac_lags=200)
     with pytest.warns(IdentificationWarning, match="7 moment conditions are many for 40 rows"):
         GMM(lambda theta, X: X - theta, [0.0]).fit(ROWS[:40])
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("seed", [4, 25])
+def test_iterated_weights_that_would_cycle_are_damped(seed):
+    """Undamped, these two samples swing between two points for ever."""
+    rng = np.random.default_rng(seed)
+    Z = rng.standard_normal((40, 3))
+    x = 0.2 * Z[:, 0] + rng.standard_t(2, 40)
+    y, Z1 = x + 1.5 * Z[:, 1] + rng.standard_t(2, 40), np.column_stack([np.ones(40), Z])
+    model = GMM(lambda t, X: X[:, 0] - t[0] * X[:, 1], [0.0], weighting="iterated")
+    slope = model.fit(np.column_stack([y, x]), Z=Z).params_.iloc[0]
+    terms = Z1 * (y - slope * x)[:, None]
+    weights = np.linalg.solve(terms.T @ terms, x @ Z1)
+    assert model.converged_
+    assert slope == pytest.approx(weights @ (y @ Z1) / (weights @ (x @ Z1)), abs=1e-4)
+
+
+@pytest.mark.parametrize("bounds", [None, {"sd": (-5, 5)}])
+def test_a_start_at_which_a_derivative_is_zero(bounds):
+    def moments(theta, X):
+        return np.column_stack([X[:, 0] - theta[0], (X[:, 0] - theta[0]) ** 2 - theta[1] ** 2])
+
+    y = 1 + 2 * np.random.default_rng(0).standard_normal(200)
+    model = GMM(moments, {"mean": 0.0, "sd": 0.0}, bounds=bounds).fit(y)
+    assert model.params_.tolist() == pytest.approx([y.mean(), y.std()])

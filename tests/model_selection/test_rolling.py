@@ -1,8 +1,12 @@
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.impute import SimpleImputer
@@ -15,11 +19,17 @@ from sklearn.preprocessing import (
     PolynomialFeatures,
     StandardScaler,
 )
+from threadpoolctl import threadpool_info
 
 from tests.helpers import assert_close, drifting
 from tvpest import DynamicFactor, GaMMRegressor, IVScoreFilter
 from tvpest.datasets import make_factors
-from tvpest.exceptions import FailedWindowWarning, LookAheadWarning, WeakInstrumentWarning
+from tvpest.exceptions import (
+    FailedWindowWarning,
+    IdentificationWarning,
+    LookAheadWarning,
+    WeakInstrumentWarning,
+)
 from tvpest.model_selection import rolling_forecast
 
 X, y = drifting(100)
@@ -61,6 +71,72 @@ def test_no_look_ahead(estimator):
     original = forecasts(estimator, refit_every=3)
     assert_close(changed[:4], original[:4])
     assert not np.allclose(changed.iloc[4], original.iloc[4])
+
+
+FILL = FunctionTransformer(lambda frame: frame.interpolate(limit_direction="both"))
+CENTRE = FunctionTransformer(lambda frame: frame - frame.mean())
+PIPELINES = ESTIMATORS | {
+    "interpolation": make_pipeline(FILL, GAMM),
+    "centring": make_pipeline(CENTRE, Ridge()),
+    "hidden centring": TransformedTargetRegressor(make_pipeline(CENTRE, Ridge())),
+    "imputer": make_pipeline(SimpleImputer(), LinearRegression()),
+    "factors": make_pipeline(DynamicFactor(), GaMMRegressor()),
+}
+
+
+@pytest.mark.parametrize("estimator", PIPELINES.values(), ids=PIPELINES)
+@settings(max_examples=max(settings().max_examples // 20, 3))
+@given(origin=st.integers(92, 95), horizon=st.integers(1, 3), seed=st.integers(0, 99))
+def test_no_forecast_depends_on_a_later_row_or_on_other_horizons(estimator, origin, horizon, seed):
+    rows, noise = np.arange(100), np.random.default_rng(seed).standard_normal((100, 5))
+    gapped = X.assign(w=X["w"].mask(rows == origin + horizon))
+    gapped = gapped if estimator in (PIPELINES["interpolation"], PIPELINES["imputer"]) else X
+    changed = (
+        gapped + 5 * noise[:, :4] * (rows > origin + horizon)[:, None],
+        y + 5 * noise[:, 4] * (rows > origin),
+    )
+    alone = forecasts(estimator, gapped, horizons=[horizon], refit_every=4)[horizon]
+    among = forecasts(estimator, *changed, horizons=[1, 2, 3, 4], refit_every=4)[horizon]
+    assert alone.notna().iloc[origin - 92]
+    assert_close(among[: origin - 91], alone[: origin - 91])
+
+
+@pytest.mark.parametrize("name", ["tvpest", "scikit-learn"])
+def test_a_bad_cell_costs_no_forecast_of_an_earlier_row(name):
+    with pytest.warns(FailedWindowWarning):
+        result = forecasts(ESTIMATORS[name], X.mask(X.iloc[-1] == X, np.inf), horizons=[1, 4])
+    assert_close(result[1][:-1], forecasts(ESTIMATORS[name])[1][:-1])
+
+
+def test_a_dummy_that_has_yet_to_move_loses_no_forecast():
+    dummy, model = X[["x"]].assign(reform=np.arange(100) >= 94), GaMMRegressor(time_varying=["x"])
+    with pytest.warns(IdentificationWarning, match="In 2 of 7 windows.*'reform' is zero"):
+        result = forecasts(model, dummy)[1]
+    assert result.notna().all()
+    assert_close(result[:2], forecasts(model, X[["x"]])[1][:2])
+
+
+@pytest.mark.parametrize("final", [GaMMRegressor(time_varying=["x"]), Ridge()])
+def test_a_polars_pipeline_gets_polars(final):
+    square = FunctionTransformer(lambda frame: frame.with_columns(square=pl.col("w") ** 2))
+    frame, options = pl.DataFrame(X.to_dict("list")), {"horizons": [1, 2], "refit_every": 3}
+    assert_close(
+        forecasts(make_pipeline(square, final), frame, **options),
+        forecasts(final, X.assign(square=X["w"] ** 2), **options),
+    )
+
+
+def test_two_threads_leave_the_process_as_it_was():
+    def state():
+        return list(warnings.filters), warnings._showwarnmsg_impl, threadpool_info()
+
+    weak, model = X[["x"]].assign(z=np.cos(np.arange(100))), IVScoreFilter(instruments=["z"])
+    with pytest.warns(WeakInstrumentWarning, match="In 7 of 7") as caught:  # noqa: PT031
+        before = state()
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(forecasts, [model, ESTIMATORS["scikit-learn"]] * 3, [weak] * 6))
+        assert state() == before
+    assert sum(item.category is WeakInstrumentWarning for item in caught) == 3
 
 
 @pytest.mark.parametrize("dated", [True, False])
@@ -144,9 +220,9 @@ def test_transformers_may_make_lags_or_encode_text():
 
 
 def test_a_failed_window_is_named_and_the_others_are_kept():
-    dummy = X[["x"]].assign(reform=np.arange(100) >= 94)
-    with pytest.warns(FailedWindowWarning, match="Origins: 1993Q1, 1993Q2.*'reform' is constant"):
-        result = forecasts(GaMMRegressor(time_varying=["x"]), dummy, refit_every=5)
+    twin = X[["x"]].assign(twin=X["x"] + (np.arange(100) >= 94))
+    with pytest.warns(FailedWindowWarning, match="Origins: 1993Q1, 1993Q2.*are collinear"):
+        result = forecasts(GaMMRegressor(time_varying=["x"]), twin, refit_every=5)
     assert result[1].isna().tolist() == [True] * 2 + [False] * 5
     with pytest.raises(ValueError, match=r"Every window failed.*'v', which is not a column"):
         forecasts(GaMMRegressor(time_varying=["v"]))

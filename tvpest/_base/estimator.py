@@ -48,6 +48,7 @@ class Estimator(BaseEstimator):
     converged_: bool
     n_iter_: int
     _warnings: list[str]
+    _column_keys: list[str] | None = None
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals for `params_`: normal ones, or a sampler's posterior quantiles.
@@ -96,7 +97,8 @@ class Estimator(BaseEstimator):
         interval = self.conf_int().add_suffix(" 95%")
         estimates = pd.DataFrame({"estimate": self.params_, "std. error": self.std_errors_})
         report = self._report()
-        facts = {"Sample": self._describe_sample(), **report.facts}
+        facts = {"Sample": self._describe_sample(), "Calendar": self._describe_calendar()}
+        facts |= report.facts
         if hasattr(self, "log_likelihood_"):
             facts["Log likelihood"] = (
                 f"{self.log_likelihood_:.3f} (AIC {self.aic_:.2f}, BIC {self.bic_:.2f})"
@@ -112,6 +114,9 @@ class Estimator(BaseEstimator):
 
     @abstractmethod
     def _describe_sample(self) -> str: ...
+
+    @abstractmethod
+    def _describe_calendar(self) -> str: ...
 
     def _describe_posterior(self) -> dict[str, str]:
         n_chains, n_draws = next(iter(self.posterior_.values())).shape
@@ -176,15 +181,38 @@ class Estimator(BaseEstimator):
 
     def _set_features(self, X: Table | None) -> None:
         self.n_features_in_ = 0 if X is None else X.values.shape[1]
+        self._column_keys = None if X is None else X.keys
         if X is not None and X.names is not None:
             self.feature_names_in_ = np.array(X.names, dtype=object)
 
     def _check_features(self, X: Table) -> None:
         """Columns that are not those of ``fit`` get scikit-learn's errors and warnings."""
+        keys = self._column_keys
+        if keys and X.keys and keys != X.keys and sorted(keys) == sorted(X.keys):
+            raise ValueError(
+                f"The columns of X must be in the same order as in fit: {quote(keys)}."
+            )
         known = self.feature_names_in_.tolist() if hasattr(self, "feature_names_in_") else None
         if X.names != known or X.values.shape[1] != self.n_features_in_:
             given = X.values if X.names is None else pd.DataFrame(X.values, columns=X.names)
             validate_data(self, given, reset=False, skip_check_array=True)
+
+    def __dir__(self) -> list[str]:
+        """scikit-learn's evaluates every property, and some are costly."""
+
+        def has(name: str) -> bool:
+            is_lazy = name.endswith("_") and isinstance(getattr(type(self), name, None), property)
+            return hasattr(self, "n_obs_" if is_lazy and not name.startswith("_") else name)
+
+        return list(filter(has, object.__dir__(self)))
+
+    def _get_fitted_attr_html(self, doc_link: str = "") -> Any:
+        """For a notebook, the attributes that are at hand and none that must be worked out."""
+        at_hand = BaseEstimator()
+        vars(at_hand).update(vars(self))
+        shown = at_hand._get_fitted_attr_html(doc_link)
+        shown.estimator_class = type(self)
+        return shown
 
     def __getstate__(self) -> dict[str, Any]:
         return write_state(self, super().__getstate__())

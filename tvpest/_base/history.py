@@ -42,6 +42,12 @@ def advance(estimator: SequentialEstimator, X: Data, y: Data) -> None:
     estimator._advance(rows, estimator._place_unseen(rows))
 
 
+def mean_ahead(estimator: FilterRegressor, n_steps: int) -> Floats:
+    """The point forecasts of a model without regressors, which need no dates."""
+    blank = estimator._blank(n_steps)
+    return estimator._filter(blank, estimator._state).structural(blank.X)
+
+
 def is_univariate(estimator: object) -> bool:
     """Whether it models y alone, whatever X it is given."""
     return isinstance(estimator, FilterRegressor) and estimator._ignores_X

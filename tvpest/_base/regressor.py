@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
 from tvpest._base.sequential import Absorbed, SequentialEstimator, bands_frame
-from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, warn
-from tvpest._data.columns import Roles, assign_roles, idle_roles, with_outcomes
+from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, quote, warn
+from tvpest._data.columns import INTERCEPT, Roles, assign_roles, idle_roles, with_outcomes
 from tvpest._data.dates import show
 from tvpest._data.design import Design
-from tvpest._data.estimable import check_estimable
+from tvpest._data.estimable import check_estimable, leave_out_idle
 from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
 from tvpest._data.sample import spread
+from tvpest._inference.instruments import regress
 from tvpest._kernels.interrupts import guard
 from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning
@@ -112,13 +113,17 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             )
 
         roles = with_outcomes(roles, inputs.y)
-        is_warm = settings.get("warm_start") and getattr(self, "_roles", None) == roles
 
         def fill(draft: Self) -> None:
             draft._roles, steps = roles, draft._open_sample(rows)
             draft._set_features(inputs.X)
             design = draft._arrange(rows, steps)
-            check_estimable(design, roles, self._needs_instruments)
+            values = spread(rows.values, steps)
+            if (rest := leave_out_idle(values, design, roles, self._needs_instruments)) != roles:
+                draft._roles = rest
+                design = draft._arrange(rows, steps)
+            check_estimable(design, rest, self._needs_instruments)
+            is_warm = settings.get("warm_start") and getattr(self, "_roles", None) == rest
             draft.n_obs_ = design.n_obs
             draft._y_variance = design.y[design.observed].var(axis=0).tolist()
             model = draft._estimate(draft._window(design), self if is_warm else None)
@@ -131,6 +136,7 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
 
         Each row is multiplied by the coefficients expected for its period, with any
         autoregression and no control term. Rows within the sample reproduce `fitted_values_`.
+        Where that is NaN for want of earlier rows, they get the least squares fit to it.
 
         Parameters
         ----------
@@ -154,7 +160,11 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             given, every_step = self._sample.rows_through(rows, steps)
             start = self._model.initial_state()
         result = self._pass(given, every_step, start)[1]
-        predictions = result.structural(self._roles.design(rows.values, None).X, steps)
+        regressors = self._roles.design(rows.values, None).X
+        predictions = result.structural(regressors, steps)
+        if not placement.resumes and result.lagged is not None:
+            waits = np.isnan(predictions) & (steps < self._sample.n_periods)
+            predictions[waits] = regressors[waits] @ self._average_coef() if waits.any() else []
         self._warn_of_gaps(predictions, rows, result, instruments=False)
         return rows.restore(predictions)
 
@@ -208,7 +218,8 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
                 f"lacks some in {show(sample.following(int(lacking[0]) + 1)[-1])}."
             )
         self._warn_of_gaps(mean[periods], rows, result, instruments=False)
-        dates, series = sample.dates_at(rows), self._roles.outcomes
+        dates = sample.forecast_dates(steps) if rows.dates is None else rows.dates
+        series = self._roles.outcomes
         horizon = Horizon(dates, periods, sample.calendar, series, average)
         return Predictive(self._model.predictive(design, self._state, mean), horizon)
 
@@ -263,6 +274,13 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
         """The outcomes less `fitted_values_`."""
         check_is_fitted(self)
         return self._label(self._sample.column("y") - self._sample.column("fitted"), "residual")
+
+    def _average_coef(self) -> Floats:
+        """The constant coefficients that come nearest to the predictions of the training rows."""
+        block = self._sample.blocks[0]
+        assert block.fitted is not None
+        X, known = self._roles.design(block.values, None).X, ~np.isnan(block.fitted)
+        return regress(X[known], block.fitted[known]) if known.any() else np.nan * X[0]
 
     def _label(self, values: Floats, name: str) -> pd.Series | pd.DataFrame:
         index, outcomes = self._sample.labels(), self._roles.outcomes
@@ -343,8 +361,29 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             )
         return result
 
-    def _check_update(self, rows: Rows) -> None:
-        if rows.y is not None and np.isnan(rows.y).all():
+    def _frame(self, path: Floats, index: pd.Index) -> pd.DataFrame:
+        frame, roles = super()._frame(path, index), self._roles
+        if roles.idle and set(roles.for_each_outcome(roles.coef_names)) <= set(frame):
+            slopes = [roles.names[i] for i in sorted([*roles.regressors, *roles.idle])]
+            names = roles.for_each_outcome([INTERCEPT] * roles.intercept + slopes)
+            return frame.reindex(columns=list(dict.fromkeys([*names, *frame])), fill_value=0.0)
+        return frame
+
+    def _check_update(self, rows: Rows, newest: int) -> None:
+        assert rows.y is not None
+        roles, lacks_y = self._roles, np.isnan(rows.y.reshape(len(rows.y), -1).sum(axis=1))
+        lacks_X = np.isnan(rows.values[:, roles.regressors + roles.instruments]).any(axis=1)
+        if changed := [roles.names[i] for i in roles.idle if (abs(rows.values[:, i]) > 0).any()]:
+            warn(
+                f"The fit left out {quote(changed)}, which was all zero, so its effect in these "
+                "rows passes for an error. Refit to learn its coefficient.",
+                DataWarning,
+            )
+        if (wasted := lacks_X & ~lacks_y).any():
+            self._warn_of_waste(rows, int(wasted.argmax()), "a value of X")
+        elif lacks_y[newest] and not lacks_y.all():
+            self._warn_of_waste(rows, newest, "y")
+        elif lacks_y.all():
             warn(
                 "Every new y is missing, and update cannot fill those periods in later. If y is a "
                 "change, difference the whole series before you select the new rows.",
@@ -359,7 +398,7 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             results={"path": result.path, "fitted": result.structural(data.X)},
             attributes={
                 "intercept_": intercept if roles.outcomes else float(intercept),
-                "coef_": coef[int(roles.intercept) :].T.copy(),
+                "coef_": roles.with_idle(coef[int(roles.intercept) :].T),
             },
         )
 

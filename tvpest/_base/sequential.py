@@ -12,9 +12,10 @@ from tvpest._base.estimator import Estimator
 from tvpest._base.model import Model
 from tvpest._base.storage import declared_state
 from tvpest._checks import check_flag, warn
-from tvpest._data.calendar import infer_calendar
 from tvpest._data.cells import check_unique
 from tvpest._data.dates import show
+from tvpest._data.doubts import warn_of_new_dates
+from tvpest._data.frequency import infer_calendar
 from tvpest._data.rows import Rows
 from tvpest._data.sample import Placement, Sample, first_steps
 from tvpest._kernels.interrupts import guard
@@ -80,7 +81,7 @@ class SequentialEstimator(Estimator):
         check_is_fitted(self)
         rows = self._read(X, y, Z)
         steps = self._place_unseen(rows)
-        self._check_update(rows)
+        self._check_update(rows, int(steps.argmax()))
         self._advance(rows, steps)
         return self
 
@@ -154,8 +155,20 @@ class SequentialEstimator(Estimator):
             warn(f"{self._why_no_score}, so the score is set to 0.", DataWarning)
         return score or 0.0
 
-    def _check_update(self, rows: Rows) -> None:
+    def _check_update(self, rows: Rows, newest: int) -> None:
         """Warn of new rows that are unlikely to be what was meant."""
+        if self._is_wasted(rows.values[newest]):
+            self._warn_of_waste(rows, newest, "a value")
+
+    def _is_wasted(self, values: Floats) -> bool:
+        return bool(np.isnan(values).all())
+
+    def _warn_of_waste(self, rows: Rows, row: int, lacking: str) -> None:
+        warn(
+            f"The new row {show(rows.names[row])} lacks {lacking}, so nothing is learned from it, "
+            "and update cannot fill it in later. If it will be completed, leave it out until then.",
+            DataWarning,
+        )
 
     def _score_rows(self, rows: Rows, placement: Placement) -> float | None:
         return self._score(*self._run(rows, placement))
@@ -219,6 +232,9 @@ class SequentialEstimator(Estimator):
             text += ", which the estimates do not use"
         return text
 
+    def _describe_calendar(self) -> str:
+        return self._sample.describe_calendar()
+
     def _open_sample(self, rows: Rows) -> Ints:
         """Start an empty sample on the calendar of `rows`, and give their periods."""
         calendar = infer_calendar(rows.dates)
@@ -226,7 +242,7 @@ class SequentialEstimator(Estimator):
         self._sample = Sample(calendar, [], reordered=bool((np.diff(steps) < 0).any()))
         if 2 * len(steps) <= steps.max():
             warn(
-                f"The dates were read as one row per {calendar.unit}, and {len(steps)} of "
+                f"The dates were read as {calendar.describe()}, and {len(steps)} of "
                 f"{steps.max() + 1} periods have one. The rest count as missing. Drop the dates "
                 "to count rows as consecutive.",
                 DataWarning,
@@ -236,11 +252,21 @@ class SequentialEstimator(Estimator):
     def _place(
         self, rows: Rows, resume: bool | str = "auto", *, scoring: bool = False
     ) -> Placement:
-        placement = self._sample.place(rows, resume)
-        if resume == "auto" and placement.resumes and self._sample.repeats(rows):
+        sample = self._sample
+        placement = sample.place(rows, resume)
+        is_open = resume == "auto" and placement.resumes
+        if is_open and (sample.repeats(rows) or sample.seems_seen(rows)):
             warn(
                 "These rows repeat rows of the sample, but have no dates, so they are taken as "
-                "the periods after it. Date the rows, or pass the whole sample.",
+                "the periods after it. Date the rows, or pass the whole sample. In a pipeline, "
+                'call set_output(transform="pandas") to keep the dates.',
+                DataWarning,
+            )
+        if placement.is_sample and sample.could_recur(rows):
+            warn(
+                "These rows are taken as the training sample, whose values they have. But those go "
+                "round in a cycle, and would be the same in the periods after it. For those, use "
+                "forecast, or label the rows.",
                 DataWarning,
             )
         if scoring and not placement.resumes and not placement.is_sample:
@@ -265,12 +291,8 @@ class SequentialEstimator(Estimator):
                     else "they repeat rows of the sample."
                 )
             )
-        if rows.dates is not None and (mismatch := sample.calendar.frequency_mismatch(rows.dates)):
-            warn(
-                f"The sample has one row per {sample.calendar.unit}, and {mismatch}. Are these "
-                "rows at its frequency?",
-                DataWarning,
-            )
+        if rows.dates is not None and sample.is_dated:
+            warn_of_new_dates(sample.calendar, sample.last_date, rows.dates, placement.steps)
         return placement.steps
 
     def __sklearn_tags__(self) -> Any:

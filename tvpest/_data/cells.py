@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tvpest._checks import quote
+from tvpest._checks import as_name, quote
 from tvpest._data.spellings import looks_like_date
 from tvpest._typing import Bools, Data, Floats
 
@@ -27,6 +27,8 @@ class Table(NamedTuple):
     names: list[str] | None
     labels: pd.Index | None
     is_vector: bool  #: the input had one dimension
+    #: A frame's column labels, if they are no names, such as maturities.
+    keys: list[str] | None = None
 
     def select(self, rows: Bools) -> "Table":
         labels = None if self.labels is None else self.labels[rows]
@@ -59,7 +61,8 @@ def read_table(data: Data, role: str) -> Table:
             try:
                 values[row, column] = _to_float(cell)
             except (TypeError, ValueError) as error:
-                raise type(error)(f"{where(row, column)}: {error}") from None
+                cause = _holds_categories(cells[:, column], cell, role) or error
+                raise type(error)(f"{where(row, column)}: {cause}") from None
 
     too_large = np.abs(values) > _LARGEST
     if too_large.any():
@@ -68,7 +71,10 @@ def read_table(data: Data, role: str) -> Table:
             f"{where(row, column)}: {values[row, column]} is infinity or too large to compute "
             "with. Use NaN for a missing value."
         )
-    return Table(values, names, index, is_vector)
+    keys = None
+    if names is None and isinstance(data, pd.DataFrame):
+        keys = list(map(str, data.columns))
+    return Table(values, names, index, is_vector, keys)
 
 
 def index_of(data: Data) -> pd.Index | None:
@@ -103,12 +109,12 @@ def as_pandas_or_numpy(data: Data, role: str) -> Any:
 
 
 def column_names(data: Any, role: str) -> list[str] | None:
-    """A frame's column labels if they are text; as in scikit-learn, others are not names."""
+    """A frame's column labels if they are text or have levels. Others are not names."""
     if isinstance(data, pd.Series):
-        return [data.name] if isinstance(data.name, str) else None
+        return [as_name(data.name)] if isinstance(data.name, str | tuple) else None
     if not isinstance(data, pd.DataFrame):
         return None
-    labels = data.columns.tolist()
+    labels = list(map(as_name, data.columns.tolist()))
     names = [str(label) for label in labels if isinstance(label, str)]
     if not names:
         return None
@@ -133,6 +139,18 @@ def check_unique(names: list[str], complaint: str) -> None:
     if len(set(names)) < len(names):
         repeated = sorted({name for name in names if names.count(name) > 1})
         raise ValueError(f"{complaint} {quote(repeated)}. Rename or drop the column.")
+
+
+def _holds_categories(column: np.ndarray, cell: Any, role: str) -> str | None:
+    """Advice for a column of words, as opposed to one of numbers with a stray word."""
+    texts = [text.strip() for text in column[:200] if isinstance(text, str)]
+    words = [text for text in texts if re.match(r"[^\W\d]", text) and not looks_like_date(text)]
+    words = [word for word in words if word.lower() not in _MISSING_TEXT]
+    if len(words) <= 0.9 * np.count_nonzero(~pd.isna(column[:200])) or not isinstance(cell, str):
+        return None
+    advice = "Turn it into dummies, with pd.get_dummies(X, drop_first=True) or a OneHotEncoder."
+    advice = "The outcome must be numeric." if role == "y" else advice
+    return f"{str(cell)!r} is not a number: the column holds categories. {advice}"
 
 
 def _to_float(cell: Any) -> float:

@@ -1,11 +1,11 @@
 """The role of each column: regressor, endogenous regressor or instrument."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tvpest._checks import is_integer, pick_names, quote
+from tvpest._checks import is_integer, list_items, pick_names, quote
 from tvpest._data.cells import Table, check_unique
 from tvpest._data.design import Design
 from tvpest._typing import ColumnSpec, Floats
@@ -27,6 +27,9 @@ class Roles(NamedTuple):
     instruments: list[int]  #: the excluded instruments
     intercept: bool
     outcomes: list[str] | None = None  #: the columns of y, if it has several
+    #: Regressors, and instruments, that the fit left out since they were all zero.
+    idle: Sequence[int] = ()
+    idle_instruments: Sequence[int] = ()
 
     @property
     def coef_names(self) -> list[str]:
@@ -57,6 +60,25 @@ class Roles(NamedTuple):
             return {}
         instruments = ", ".join(self.names[i] for i in self.instruments)
         return {"Endogenous": ", ".join(self.endog_names), "Instruments": instruments or "none"}
+
+    def without(self, columns: list[int]) -> "Roles":
+        regressors, endog, instruments = (
+            [i for i in role if i not in columns]
+            for role in (self.regressors, self.endog, self.instruments)
+        )
+        return self._replace(
+            regressors=regressors,
+            endog=endog,
+            instruments=instruments,
+            idle=[i for i in self.regressors if i in columns],
+            idle_instruments=[i for i in self.instruments if i in columns],
+        )
+
+    def with_idle(self, slopes: Floats) -> Floats:
+        """Whose last axis is for the regressors, with zeros for those that were left out."""
+        if not self.idle:
+            return slopes.copy()
+        return np.insert(slopes, np.searchsorted(self.regressors, self.idle), 0.0, axis=-1)
 
     def for_each_outcome(self, names: list[str]) -> list[str]:
         if not self.outcomes:
@@ -104,11 +126,12 @@ class Roles(NamedTuple):
 
     def select(self, argument: str, spec: ColumnSpec) -> list[int]:
         """The columns of `Design.X` that an argument such as ``time_varying`` lists."""
-        items, coef_names = _as_list(argument, spec), self.coef_names
+        items, coef_names = _as_list(argument, spec, self.names), self.coef_names
         if INTERCEPT in items and not self.intercept:
             raise ValueError(f"{argument} lists {INTERCEPT!r}, but fit_intercept is False.")
         columns = [item for item in items if item != INTERCEPT]
-        names = [self.names[i] for i in _locate(argument, columns, self.names[: self.n_features])]
+        found = _locate(argument, columns, self.names[: self.n_features])
+        names = [self.names[i] for i in found if i not in self.idle]
         if strays := [name for name in names if name not in coef_names]:
             raise ValueError(
                 f"{argument} lists {quote(strays)}, but an instrument has no coefficient."
@@ -166,7 +189,7 @@ def idle_roles(X: Table | None) -> Roles:
 
 def locate(argument: str, spec: ColumnSpec, names: list[str]) -> list[int]:
     """Sorted positions of the columns that an argument lists."""
-    return _locate(argument, _as_list(argument, spec), names)
+    return _locate(argument, _as_list(argument, spec, names), names)
 
 
 def label_columns(table: Table | None, prefix: str) -> list[str]:
@@ -175,10 +198,10 @@ def label_columns(table: Table | None, prefix: str) -> list[str]:
     return table.names or [f"{prefix}{i}" for i in range(table.values.shape[1])]
 
 
-def _as_list(argument: str, spec: Any) -> list[Any]:
+def _as_list(argument: str, spec: Any, names: list[str]) -> list[Any]:
     if spec is None:
         return []
-    items = list(spec) if isinstance(spec, Iterable) and not isinstance(spec, str) else [spec]
+    items = list_items(spec, names)
     if not all(isinstance(item, str) or is_integer(item) for item in items):
         raise ValueError(f"{argument} must list column labels or positions; got {spec!r}.")
     return items

@@ -2,7 +2,7 @@
 
 import datetime
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -82,11 +82,18 @@ def show(date: pd.Period | pd.Timestamp) -> str:
     return str(date).removesuffix(" 00:00:00")
 
 
+def local_times(dates: Any) -> np.ndarray:
+    """Of one date or of an index, on its own clock. A period stands for its start."""
+    if isinstance(dates, pd.Period | pd.PeriodIndex):
+        dates = dates.to_timestamp()
+    return np.atleast_1d((dates if dates.tz is None else dates.tz_localize(None)).to_numpy())
+
+
 def undated_rows(index: pd.Index) -> Bools:
-    """The rows with a blank label, in an index that could hold dates."""
-    if isinstance(index, pd.MultiIndex) or index.dtype.kind in "iufbm":
-        return np.zeros(len(index), dtype=bool)
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+    """The rows with a blank label."""
+    if isinstance(index, pd.MultiIndex):
+        return np.max(index.codes, axis=0) < 0
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or index.dtype.kind in "iufbm":
         return index.isna()
     spaces = [isinstance(label, str) and not label.strip() for label in index.tolist()]
     return index.isna() | np.array(spaces, dtype=bool)
@@ -123,14 +130,15 @@ def _parse_labels(labels: list, role: str, precedent: Precedent | None) -> pd.In
 
 def as_before(readings: Readings, precedent: Precedent | None) -> Readings:
     """Those of the readings that ``fit`` chose for its own labels."""
-    if readings.only is not None or precedent is None or precedent.dates is None:
+    if len(readings.dates) < 2 or precedent is None or precedent.dates is None:
         return readings
     labels, dates = precedent.labels[-64:], precedent.dates[-64:]
     earlier = read_text(labels.tolist(), "the sample") or Readings({})
     kept = {
         name: index
         for name, index in readings.dates.items()
-        if name in earlier.dates and earlier.dates[name].equals(dates)
+        if (name in earlier.dates and earlier.dates[name].equals(dates))
+        or (index.dtype == dates.dtype and isinstance(dates, pd.PeriodIndex))
     }
     return readings._replace(dates=kept) if kept else readings
 
@@ -152,8 +160,7 @@ def _report_ambiguity(readings: Readings, labels: list, role: str) -> None:
 
 
 def _is_consecutive(dates: pd.Index) -> bool:
-    stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
-    days = np.diff(stamps.to_numpy()) / np.timedelta64(1, "D")
+    days = np.diff(local_times(dates)) / np.timedelta64(1, "D")
     return not days.size or 0 < days.min() < 25 or 0 < days.max() < 1.5 * days.min()
 
 

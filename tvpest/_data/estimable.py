@@ -2,14 +2,36 @@
 
 import numpy as np
 
-from tvpest._checks import quote
+from tvpest._checks import quote, warn
 from tvpest._data.columns import Roles
 from tvpest._data.design import Design
 from tvpest._typing import Floats
+from tvpest.exceptions import IdentificationWarning
 
 #: Columns of unit length are collinear if a combination of them is shorter than this.
 #: Estimators square the design, so about half of the digits is all that there is.
 _RANK_TOLERANCE = 2e-7
+
+
+def leave_out_idle(values: Floats, design: Design, roles: Roles, needs_instruments: bool) -> Roles:
+    """Without the columns that are zero throughout, as a dummy is before its date, and warn.
+
+    They stay if nothing could be fitted without them, so that the error names them.
+    """
+    used = roles.regressors + roles.instruments
+    if not design.n_obs or values[design.observed.argmax(), used].all():
+        return roles
+    idle = [i for i in used if not values[design.observed, i].any()]
+    rest = roles.without(idle)
+    lacks_instruments = needs_instruments and len(rest.instruments) < len(rest.endog)
+    if not idle or not rest.coef_names or lacks_instruments or (roles.endog and not rest.endog):
+        return roles
+    warn(
+        f"{quote([roles.names[i] for i in idle])} is zero in every complete row, so the fit leaves "
+        "it out. Its coefficient counts as zero until you refit on rows in which it changes.",
+        IdentificationWarning,
+    )
+    return rest
 
 
 def check_estimable(design: Design, roles: Roles, needs_instruments: bool) -> None:

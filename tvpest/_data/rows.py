@@ -8,11 +8,11 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from tvpest._checks import quote, warn
-from tvpest._data.cells import Table, check_has_columns, read_table
+from tvpest._data.cells import Table, as_pandas_or_numpy, check_has_columns, read_table
 from tvpest._data.columns import COLUMN_ROUTE, Roles, label_columns
 from tvpest._data.dates import Precedent, shared_dates, undated_rows
+from tvpest._data.doubts import warn_of_dates
 from tvpest._typing import Bools, Data, Floats
-from tvpest.exceptions import DataWarning
 
 
 class Inputs(NamedTuple):
@@ -78,9 +78,11 @@ def read_new_rows(
 
     An estimator that `ignores_X` may be given one or not, whichever its fit was.
     """
-    lone_series = roles.n_features == 0 or (ignores_X and outcomes)
+    # A frame of one column could also be the X that was fitted.
+    is_plain = ignores_X and outcomes and (roles.n_features != 1 or np.ndim(X) == 1)
+    lone_series = roles.n_features == 0 or is_plain
     inputs = _read_inputs(X, y, Z, lone_series=lone_series, several=bool(roles.outcomes))
-    if outcomes and lone_series and inputs.y is None and inputs.X is not None:
+    if outcomes and (lone_series or ignores_X) and inputs.y is None and inputs.X is not None:
         raise ValueError(
             "y is required to move the filter. A frame is taken for X: pass the series alone, as "
             "frame[name]."
@@ -149,7 +151,8 @@ def _pad_instruments(X: Table, roles: Roles) -> Table:
     names = roles.names[: roles.n_features]
     if X.names is None or X.names == names:
         return X
-    kept = [i for i, name in enumerate(names) if i not in roles.instruments or name in X.names]
+    optional = {*roles.instruments, *roles.idle_instruments}
+    kept = [i for i, name in enumerate(names) if i not in optional or name in X.names]
     if len(kept) == len(names) or {names[i] for i in kept} != set(X.names):
         return X
     if [names[i] for i in kept] != X.names:
@@ -184,7 +187,13 @@ def _check_outcomes(y: Table, names: list[str]) -> None:
 
 
 def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool, several: bool) -> Inputs:
-    """Read each input. With `lone_series`, a one-dimensional `X` on its own is the outcome."""
+    """Read each input. With `lone_series`, an `X` of one series on its own is the outcome."""
+    if lone_series and y is None and X is not None:
+        cells = as_pandas_or_numpy(X, "X")
+        if isinstance(cells, pd.DataFrame) and cells.shape[1] == 1:
+            X, y = None, cells.iloc[:, 0] if X is cells else cells.to_numpy()[:, 0]
+        elif cells.ndim == 1:
+            X, y = None, X
     outcome = None if y is None else read_table(y, "y")
     regressors = None if X is None else read_table(X, "X")
     if regressors is not None and regressors.is_vector:
@@ -194,13 +203,11 @@ def _read_inputs(X: Data, y: Data, Z: Data, *, lone_series: bool, several: bool)
                 + ", and one regressor is passed as a frame, such as data[['x']]" * several
                 + "."
             )
-        if not lone_series or outcome is not None:
-            raise ValueError(
-                "X must have two dimensions, with one column per variable. Reshape your data "
-                "with X.to_frame() or X.reshape(-1, 1) if it is one variable, and select one row "
-                "with double brackets, as in X.iloc[[0]]."
-            )
-        regressors, outcome = None, regressors
+        raise ValueError(
+            "X must have two dimensions, with one column per variable. Reshape your data "
+            "with X.to_frame() or X.reshape(-1, 1) if it is one variable, and select one row "
+            "with double brackets, as in X.iloc[[0]]."
+        )
     is_several = several and outcome is not None and outcome.values.shape[1] > 1
     if outcome is not None and not outcome.is_vector and not is_several:
         if outcome.values.shape[1] != 1:
@@ -238,21 +245,8 @@ def _join(inputs: Inputs, precedent: Precedent | None = None) -> Rows:
         y = y[:, 0]
     rows = Rows(np.hstack([np.empty((n_rows, 0)), *blocks]), y, labels, dates, kept)
     if precedent is None:
-        warn_of_leads(dates, [table.values for table in tables.values()])
+        warn_of_dates(dates, [table.values for table in tables.values()])
     return rows
-
-
-def warn_of_leads(dates: pd.Index | None, blocks: list[Floats]) -> None:
-    """Shifting rows that run newest first leaves gaps at the newest end, and none at the oldest."""
-    if dates is None or len(dates) < 3 or not dates.is_monotonic_decreasing:
-        return
-    if any((np.isnan(values[0]) & ~np.isnan(values[-1])).any() for values in blocks):
-        warn(
-            "The rows run newest first, and the newest has a missing value. If you took shift() "
-            "or diff() in that order, lags are leads and changes have the wrong sign: parse the "
-            "dates and call sort_index() before either.",
-            DataWarning,
-        )
 
 
 def _shared_rows(

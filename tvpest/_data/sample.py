@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tvpest._checks import warn
 from tvpest._data.calendar import Calendar
 from tvpest._data.dates import Precedent, is_default
 from tvpest._data.rows import Rows
 from tvpest._pickling import plain_labels
-from tvpest._typing import Floats, Ints
+from tvpest._typing import Bools, Floats, Ints
+from tvpest.exceptions import DataWarning
 
 
 class Block(NamedTuple):
@@ -82,6 +84,22 @@ class Sample(NamedTuple):
         dates = self.calendar.following(self.last_date, self.n_periods, count)
         return dates.rename(self.blocks[0].labels.name) if self.is_dated else dates
 
+    def forecast_dates(self, count: int) -> pd.Index:
+        """As `following`, with a warning if they are made up."""
+        if self.calendar.is_guess:
+            warn(
+                "No rule gives the sample's dates, so those of the forecasts are only a guess. Go "
+                "by their order, or give the dates as the index of X.",
+                DataWarning,
+            )
+        return self.following(count)
+
+    def describe_calendar(self) -> str:
+        if not self.calendar.counts_periods:
+            return f"{self.calendar.describe()}; rows count as consecutive"
+        n_absent = self.n_periods - sum(len(block.periods) for block in self.blocks)
+        return self.calendar.describe() + f"; {n_absent} absent, and so missing" * bool(n_absent)
+
     def dates_at(self, rows: Rows) -> pd.Index:
         """The dates of rows past the end: their own, or else the next on the calendar."""
         return self.following(len(rows.values)) if rows.dates is None else rows.dates
@@ -116,7 +134,8 @@ class Sample(NamedTuple):
         # Dates still order the rows when the sample has none to compare them with.
         n_rows = len(rows.values)
         ranks = np.arange(n_rows) if rows.dates is None else np.argsort(rows.dates.argsort())
-        if resume is not True and (periods := self._recognise(rows, ranks)) is not None:
+        periods = None if resume is True else self._recognise(rows, ranks)
+        if periods is not None and not self._is_labelled_as_new(rows):
             return Placement(periods, resumes=False, is_sample=True)
         if self.reordered and resume == "auto":
             raise ValueError(
@@ -139,32 +158,81 @@ class Sample(NamedTuple):
         # Any new frame is labelled from zero, so a few rows of one could match by chance.
         return len(matches) >= (10 if is_default(rows.labels) else 1) and all(matches)
 
+    def could_recur(self, rows: Rows) -> bool:
+        """Whether rows that were known by their values alone could as well be the next ones.
+
+        That is so if the regressors go round in a cycle, as seasonal dummies do.
+        """
+        fitted = self.blocks[0]
+        if rows.y is not None or (rows.dates is not None and self.is_dated):
+            return False
+        if rows.labels is not None and rows.labels[: len(fitted.labels)].equals(fitted.labels):
+            return False
+        values = fitted.values[np.argsort(fitted.periods)][:, ~np.isnan(rows.values).all(axis=0)]
+        cycles = 1 + np.flatnonzero(_agree(values[1:], values[:1], values))
+        return any(
+            _agree(values[cycle:], values[:-cycle], values).all()
+            for cycle in cycles[len(values) % cycles == 0]
+        )
+
+    def seems_seen(self, rows: Rows) -> bool:
+        """Whether rows with nothing to place them by begin with the values of some that were seen.
+
+        Those must single out their rows, as a dummy's values would not.
+        """
+        has_labels = rows.labels is not None and not is_default(rows.labels)
+        if rows.dates is not None or (has_labels and not self.is_dated):
+            return False
+        new, old = rows.values[:8], self.column("values")[np.argsort(self.column("periods"))]
+        if rows.y is not None and rows.y.ndim == 1 and not new.shape[1]:
+            new, old = rows.y[:8, None], self.column("y")[np.argsort(self.column("periods")), None]
+        given = np.flatnonzero(~np.isnan(new).all(axis=0))[:8]
+        new, old = new[:, given], old[:, given]
+        if new.size < (1 if self.is_dated else 3):
+            return False
+        matches = _agree(old, new[:, None], old)
+        places, is_single = matches.argmax(axis=1), matches.sum(axis=1) == 1
+        in_a_run = is_single[:3].all() and (np.abs(np.diff(places[:3])) == 1).all()
+        return bool(in_a_run or (len(new) == 8 and is_single.all()))
+
     def periods_of(self, rows: Rows, placement: Placement) -> Ints:
         """For rows that do not resume the sample, their periods in it; negative before it."""
         if rows.dates is None or not self.is_dated:
             return placement.steps
         dates = self.calendar.conform(rows.dates)
-        if self.calendar.months:
+        if self.calendar.counts_periods:
             return self.calendar.periods(dates)
-        inside = dates <= self.last_date
-        seen = self.rows()[0].names.sort_values()
-        past_the_end = self.n_periods + placement.steps - np.count_nonzero(inside)
-        return np.where(inside, seen.searchsorted(dates), past_the_end)
+        seen, is_later = self.rows()[0].names.sort_values(), dates > self.last_date
+        periods = np.sort(self.column("periods"))[seen.searchsorted(dates) * ~is_later]
+        periods[is_later] = self.n_periods + self.calendar.periods_after(
+            self.last_date, dates[is_later]
+        )
+        return periods
 
     def _place_by_date(self, dates: pd.Index, resume: bool | str) -> Placement:
-        calendar = self.calendar
+        calendar, counts = self.calendar, self.calendar.counts_periods
         dates = calendar.conform(dates)
+        if not counts and dates.min() > self.last_date and resume is not False:
+            return Placement(calendar.periods_after(self.last_date, dates), True, is_sample=False)
         periods = calendar.periods(dates)
         first = periods.min()
-        is_later = first >= self.n_periods if calendar.months else dates.min() > self.last_date
-        if is_later and resume is not False:
-            steps = periods - self.n_periods if calendar.months else periods
-            return Placement(steps, resumes=True, is_sample=False)
+        if counts and first >= self.n_periods and resume is not False:
+            return Placement(periods - self.n_periods, resumes=True, is_sample=False)
         fitted = self.blocks[0]
-        ours: Any = fitted.periods if calendar.months else fitted.dates
-        theirs = periods if calendar.months else dates
+        ours: Any = fitted.periods if counts else fitted.dates
+        theirs = periods if counts else dates
         is_sample = np.array_equal(np.sort(ours), np.sort(theirs)[: len(ours)])
         return Placement(periods - first, resumes=resume is True, is_sample=is_sample)
+
+    def _is_labelled_as_new(self, rows: Rows) -> bool:
+        """Whether undated rows have labels that the sample has not, and which compare with its."""
+        if rows.labels is None or self.is_dated or is_default(rows.labels):
+            return False
+        ours, theirs = self.blocks[0].labels, rows.labels
+        if ours.dtype != theirs.dtype or ours.nlevels != theirs.nlevels or theirs.isin(ours).any():
+            return False
+        # An array's rows were numbered from zero, so other numbers may be the same rows' own.
+        return not is_default(ours) or theirs.min() <= self.n_periods
 
     def _recognise(self, rows: Rows, ranks: Ints) -> Ints | None:
         """The periods of undated rows, if they begin with the whole fitted sample."""
@@ -200,9 +268,13 @@ def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
     old = np.column_stack([block.values[theirs], block.y[theirs]])
     given = ~np.isnan(new).all(axis=0)
     new, old = new[:, given], old[:, given]
-    tolerance = 1e-6 * (np.fmax.reduce(old, axis=0) - np.fmin.reduce(old, axis=0))
-    agree = (np.abs(new - old) <= tolerance) | (np.isnan(new) & np.isnan(old))
-    return bool(given.any() and agree.all())
+    return bool(given.any() and _agree(new, old, old).all())
+
+
+def _agree(one: Floats, other: Floats, sizes: Floats) -> Bools:
+    """By row, to a millionth of each column's range in `sizes`."""
+    tolerance = 1e-6 * (np.fmax.reduce(sizes, axis=0) - np.fmin.reduce(sizes, axis=0))
+    return ((np.abs(one - other) <= tolerance) | (np.isnan(one) & np.isnan(other))).all(axis=-1)
 
 
 def _join(blocks: list[Block]) -> Block:

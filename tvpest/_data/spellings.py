@@ -1,8 +1,8 @@
 """The ways in which dates are written as text, and what each can mean."""
 
 import re
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +33,6 @@ _SPELLINGS = [
         rf"{_YEAR}[-:/. ]?q?(?P<quarter>{'|'.join(_ROMAN)})",
         rf"q(?P<quarter>[1-4])[-:/ ]?{_ANY_YEAR}",
         rf"(?P<quarter>[1-4])q[-/ ]?{_ANY_YEAR}",
-        rf"{_YEAR}[-/](?P<month>0[1-9]|1[0-2])",
         rf"{_YEAR}[- ]?m(?P<month>0?[1-9]|1[0-2])",
         rf"{_YEAR}[- ]?(?P<month>{_NAMES})",
         rf"(?P<month>{_NAMES})\.?[-/ ]?{_ANY_YEAR}",
@@ -47,6 +46,7 @@ _SPELLINGS = [
 ]
 #: Years, weeks or runs of digits, which are no more dates than an integer index is.
 _NUMBER_LIKE = re.compile(r"(1[5-9]|2[01])\d\d([-:./w]+\d\d?|\d\d|\d{4})?")
+_CLOCK = re.compile(r"[\d:.,]* ?([AP]M)?")
 _BEFORE_JOINING = "If they come from two files, parse each one's dates before you join them."
 
 
@@ -55,10 +55,13 @@ class Readings(NamedTuple):
 
     dates: dict[str, pd.Index]  #: every valid reading, by a description of it
     has_century: bool = True
+    usual: str | None = None  #: the reading that stands, if nothing rules it out
 
     @property
     def only(self) -> pd.Index | None:
         """The dates, if there is no doubt of them."""
+        if self.usual in self.dates:
+            return self.dates[self.usual]
         first, *others = [*self.dates.values()] or [None]
         return first if self.has_century and all(o.equals(first) for o in others) else None
 
@@ -100,20 +103,23 @@ def check_strays(is_date: list[bool], labels: list, role: str) -> None:
 
 def on_one_clock(parse: Callable[..., pd.DatetimeIndex], stamps: list) -> pd.DatetimeIndex:
     """`parse` of the stamps, whose offsets from UTC may change with daylight saving."""
-    try:
-        with warnings.catch_warnings():  # where pandas 3 raises, pandas 2 warns
-            warnings.simplefilter("ignore", FutureWarning)
+    if len(set(map(_zone_of, stamps))) == 1:
+        with suppress(ValueError):
             dates = parse(stamps)
-        if isinstance(dates, pd.DatetimeIndex) and not dates.hasnans:
-            return dates
-    except ValueError:
-        pass
+            if isinstance(dates, pd.DatetimeIndex) and not dates.hasnans:
+                return dates
     instants = parse(stamps, utc=True)
     if instants.hasnans:
         return instants
     # In UTC, a local midnight may fall in the month before.
     local = pd.DatetimeIndex([pd.Timestamp(stamp).tz_localize(None) for stamp in stamps])
     return local if local.normalize().is_unique else instants
+
+
+def _zone_of(stamp: object) -> str:
+    if not isinstance(stamp, str):
+        return str(getattr(stamp, "tzinfo", None))
+    return _CLOCK.sub("", stamp.partition(" ")[2], 1) if " " in stamp else ""
 
 
 def _likely(texts: list[str]) -> list[re.Pattern]:
@@ -127,7 +133,7 @@ def _read_fields(fields: pd.DataFrame, labels: list, role: str) -> Readings:
         words = _MONTH_NUMBERS | _ROMAN
         return np.array([words.get(text) or int(text) for text in fields[name]])
 
-    years = numbers("year")
+    years, usual = numbers("year"), None
     has_century = bool(years.min() >= 100)
     if not has_century:
         years = _in_one_run(years % 100)
@@ -136,8 +142,9 @@ def _read_fields(fields: pd.DataFrame, labels: list, role: str) -> Readings:
     elif "part" in fields:
         parts = numbers("part")
         dates = {"months": _periods(years, parts, "M")}
-        if parts.max() <= 4 and all(len(text) == 1 for text in fields["part"]):
+        if parts.max() <= 4:
             dates["quarters"] = _periods(years, parts, "Q")
+            usual = "months" if any(len(text) > 1 for text in fields["part"]) else None
             if len(set(years)) > 1 and parts.max() == 4:
                 del dates["months"]  # no monthly series stops every April
     elif "time" not in fields:
@@ -152,7 +159,7 @@ def _read_fields(fields: pd.DataFrame, labels: list, role: str) -> Readings:
             for name, (month, day) in orders.items()
         }
         dates = _plausible(dates, labels, role)
-    return Readings(dates, has_century)
+    return Readings(dates, has_century, usual)
 
 
 def _in_one_run(years: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class MovingFirstStage(NamedTuple):
             columns, errors = np.column_stack([Z, x]), partial_out(x, Z)
             rows, white, ar = design.observed, columns, 0.0
             if follows.sum() > 2 * len(axes):
-                ar = np.clip(errors[1:] @ errors[:-1] / (errors @ errors), 0, LARGEST_ROOT)
+                ar = float(np.clip(errors[1:] @ errors[:-1] / (errors @ errors), 0, LARGEST_ROOT))
                 rows, white = follows, (columns - ar * np.roll(columns, 1, 0)) * follows[:, None]
             trials = np.outer((_SIZES / len(x)) ** 2, moves)
             best = min(trials, key=lambda drift: _regress(white, rows, drift)[0])

@@ -275,7 +275,8 @@ class StructuralBreaks(FilterRegressor):
         outcomes = slice(None) if roles.outcomes else 0
         intercept = model.coef[:, 0].copy() if roles.intercept else 0 * model.sigma
         self.regime_intercept_ = intercept[:, outcomes]
-        self.regime_coef_ = model.coef[:, int(roles.intercept) :].swapaxes(1, 2)[:, outcomes].copy()
+        slopes = model.coef[:, int(roles.intercept) :].swapaxes(1, 2)
+        self.regime_coef_ = roles.with_idle(slopes[:, outcomes])
         self.regime_sigma_ = model.sigma[:, outcomes]
 
     def _window(self, design: Design) -> Design:

@@ -1,5 +1,6 @@
 """Any regressor, as something that is fitted to a window and forecasts from an origin."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import get_tags
 
-from tvpest._base.history import advance
+from tvpest._base.history import advance, mean_ahead
 from tvpest._base.regressor import FilterRegressor
 from tvpest._data.cells import as_pandas_or_numpy
 from tvpest._typing import Bools, Floats, Ints
 from tvpest._unwrap import Parts, unwrap
-from tvpest.model_selection._history import History, take
+from tvpest.model_selection._history import History, as_table, take
 from tvpest.statespace import DynamicFactor
 
 
@@ -49,38 +50,46 @@ class Forecaster:
         self.parts: Parts = unwrap(self.model)
         self.first, self.seen = first, origin
 
-    def forecast(self, origin: int, n_steps: int) -> Floats:
-        """For each of the next periods; NaN where the regressors are missing or have run out."""
+    def forecast(self, origin: int, out: Floats) -> None:
+        """Fill in the next periods that have regressors. A failure leaves the earlier ones."""
         history, final = self.history, self.parts.final
         if origin > self.seen and self.is_filter:
             rows = np.arange(self.seen + 1, origin + 1)
-            X = None if history.X is None else self._inputs(rows)
+            X = None if history.X is None else self._in_real_time(rows)
             advance(final, X, history.y.iloc[rows])
             self.seen = origin
         if history.X is None:
-            return final.forecast_distribution(n_steps).mean().to_numpy()
+            out[:] = mean_ahead(final, len(out))
+            return
 
-        forecasts = np.full(n_steps, np.nan)
-        stop = int(np.searchsorted(history.periods, history.periods[origin] + n_steps, "right"))
-        if (rows := self._usable_rows(origin + 1, stop)).size:
-            steps = history.periods[rows] - history.periods[origin] - 1
-            forecasts[steps] = np.ravel(final.predict(self._inputs(rows)))
-        return forecasts
+        stop = int(np.searchsorted(history.periods, history.periods[origin] + len(out), "right"))
+        rows = self._usable_rows(origin + 1, stop)
+        steps = history.periods[rows] - history.periods[origin] - 1
+        if self.is_filter and rows.size:  # whose predictions never use a later row
+            with suppress(Exception):
+                out[steps] = final.predict(self._in_real_time(rows))
+                return
+        for count, step in enumerate(steps, 1):
+            inputs = self._in_real_time if self.is_filter else self._inputs
+            out[step] = np.ravel(final.predict(inputs(rows[:count])))[-1]
 
     def _usable_rows(self, first: int, stop: int) -> Ints:
         return first + np.flatnonzero(self.usable[first:stop])
 
     def _inputs(self, rows: Ints) -> Any:
-        """What the final estimator gets for these rows."""
-        history = self.history
-        if self.parts.transformers:
-            # They get the earlier rows too, in case they make lags.
-            X = self.parts.transform(take(history.X, self._usable_rows(self.first, rows[-1] + 1)))
-            X = X.tocsr() if sparse.issparse(X) else as_pandas_or_numpy(X, "X")
-            X = take(X, slice(-len(rows), None))
-        else:
-            X = take(history.X, rows)
-        return pd.DataFrame(X).set_axis(history.y.index[rows]) if self.is_filter else X
+        """What the final estimator gets for these rows, from none later than the last."""
+        if not self.parts.transformers:
+            return take(self.history.X, rows)
+        # They get the earlier rows too, in case they make lags.
+        X = self.parts.transform(take(self.history.X, self._usable_rows(self.first, rows[-1] + 1)))
+        return take(X.tocsr() if sparse.issparse(X) else as_table(X), slice(-len(rows), None))
+
+    def _in_real_time(self, rows: Ints) -> pd.DataFrame:
+        """As `_inputs`, dated, and with no row using a later one, as interpolation would."""
+        batches = rows[:, None] if self.parts.transformers else [rows]
+        frames = [pd.DataFrame(as_pandas_or_numpy(self._inputs(one), "X")) for one in batches]
+        frame = pd.concat(frames) if len(frames) > 1 else frames[0]
+        return frame.set_axis(self.history.y.index[rows])
 
 
 def hides_a_filter(estimator: Any) -> bool:
@@ -99,4 +108,5 @@ def _allows_nan(estimator: Any) -> bool:
 
 
 def _complete(X: Any) -> Bools:
-    return np.count_nonzero(np.asarray(pd.isna(X)).reshape(len(X), -1), axis=1) == 0
+    missing = np.asarray(pd.isna(as_pandas_or_numpy(X, "X")))
+    return np.count_nonzero(missing.reshape(len(X), -1), axis=1) == 0

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tvpest._checks import is_integer, warn
-from tvpest._data.calendar import infer_calendar
 from tvpest._data.cells import as_pandas_or_numpy, index_of, read_table
 from tvpest._data.dates import Precedent, as_before, shared_dates, show
-from tvpest._data.rows import filled_rows, warn_of_leads
+from tvpest._data.doubts import warn_of_dates
+from tvpest._data.frequency import infer_calendar
+from tvpest._data.rows import filled_rows
 from tvpest._data.spellings import read_text
 from tvpest._typing import Data, Ints
 from tvpest.exceptions import DataWarning
@@ -60,26 +61,35 @@ def read_history(X: Data, y: Data) -> History:
     if outcome.values.shape[1] != 1 or not outcome.values.size:
         raise ValueError(f"y must be one series with rows; got shape {outcome.values.shape}.")
     n_rows, labels_of_X = len(outcome.values), index_of(X)
-    X = None if X is None else as_pandas_or_numpy(X, "X")
+    X = None if X is None else as_table(X)
     if X is not None and len(X) != n_rows:
         raise ValueError(f"X has {len(X)} rows, and y has {n_rows}.")
     # The cells of X are the estimator's to read.
     tables = {"X": outcome._replace(labels=labels_of_X), "y": outcome}
     if (kept := filled_rows(tables)) is not None:
         tables = {role: table.select(kept) for role, table in tables.items()}
-        X, outcome, n_rows = None if X is None else take(X, kept), tables["y"], int(kept.sum())
+        X, outcome, n_rows = (
+            None if X is None else take(X, np.flatnonzero(kept)),
+            tables["y"],
+            int(kept.sum()),
+        )
     indexes = {role: table.labels for role, table in tables.items() if table.labels is not None}
     labels, dates = shared_dates(indexes, fitting=True)
-    warn_of_leads(dates, [outcome.values])
+    warn_of_dates(dates, [outcome.values])
 
     periods = np.arange(n_rows) if dates is None else infer_calendar(dates).periods(dates)
     order = np.argsort(periods)
     index = pd.RangeIndex(n_rows) if dates is None else dates[order]
     if X is not None:
-        X = take(X, order) if isinstance(X, np.ndarray) else take(X, order).set_axis(index)
+        X = take(X, order).set_axis(index) if hasattr(X, "iloc") else take(X, order)
     name = outcome.names[0] if outcome.names else None
     series = pd.Series(outcome.values[order, 0], index, name=name)
     return History(X, series, periods[order], Precedent(labels, dates))
+
+
+def as_table(X: Data) -> Any:
+    """A polars frame stays one, since a pipeline may be written for it."""
+    return X if hasattr(X, "get_columns") else as_pandas_or_numpy(X, "X")
 
 
 def take(X: Any, rows: slice | np.ndarray) -> Any:

@@ -1,7 +1,6 @@
 """Forecasts from each origin in turn, as they could have been made at the time."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from copy import copy
 from functools import partial
@@ -15,7 +14,7 @@ from tvpest._base.history import is_univariate
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_flag, check_integer, check_size, is_integer, warn
 from tvpest._data.sample import spread
-from tvpest._parallel import one_blas_thread, run_tasks
+from tvpest._parallel import ONE_AT_A_TIME, one_blas_thread, recording_warnings, run_tasks
 from tvpest._typing import Data, Floats
 from tvpest._unwrap import unwrap
 from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
@@ -65,7 +64,8 @@ def rolling_forecast(
         A tvpest estimator or any scikit-learn regressor, alone or in pipelines and searches.
         All of it is refitted inside each window, and the object passed is left as it is.
     X : array-like of shape (n_periods, n_columns) or None
-        Forecasts use its realised rows after the origin. None needs a tvpest estimator.
+        A forecast uses its realised rows from the origin to its own period, and none later.
+        None needs a tvpest estimator.
     y : array-like of shape (n_periods,)
     start : date or int
         Where the first window ends. An integer is a zero-based position in time order, and a year
@@ -143,7 +143,8 @@ def rolling_forecast(
         blocks = [origins[i : i + refit_every] for i in range(0, len(origins), refit_every)]
         done = run_tasks(partial(_run, plan), blocks, n_jobs=n_jobs, verbose=verbose, label="Fits")
         outcomes = [outcome for block in done for outcome in block]
-    _report(outcomes, [history.name(origin) for origin in origins])
+    with ONE_AT_A_TIME:  # or another thread's window could take these warnings for its own
+        _report(outcomes, [history.name(origin) for origin in origins])
 
     by_period = np.append(spread(history.y.to_numpy(), history.periods), np.full(n_steps, np.nan))
     paths = {
@@ -185,25 +186,24 @@ def _run(plan: _Plan, origins: Iterable[int]) -> list[_Outcome]:
     for count, origin in enumerate(origins):
         forecasts, error = np.full(plan.n_steps, np.nan), None
         is_due = is_due or count % plan.refit_every == 0  # a failed fit stays due
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recording_warnings() as caught:
             try:
                 if is_due:
                     size = plan.max_train_size or origin + 1
                     forecaster.fit(max(origin + 1 - size, 0), origin)
                     is_due = False
-                forecasts = forecaster.forecast(origin, plan.n_steps)
+                forecaster.forecast(origin, out=forecasts)
             except Exception as failure:  # any estimator may raise anything
                 error = f"{type(failure).__name__}: {failure}"
-        firsts = {_kind_of(item): str(item.message) for item in reversed(caught)}
+        firsts = {(kind, _opening(message)): message for message, kind in reversed(caught)}
         outcomes.append(_Outcome(forecasts, firsts, error))
     return outcomes
 
 
-def _kind_of(item: warnings.WarningMessage) -> _Kind:
+def _opening(message: str) -> str:
     """Figures and quoted names change from window to window, so they do not count."""
-    words = re.findall(r"[A-Za-z]{2,}", re.sub(r"'[^']*'", "", str(item.message)))
-    return item.category, " ".join(words[:3])
+    words = re.findall(r"[A-Za-z]{2,}", re.sub(r"'[^']*'", "", message))
+    return " ".join(words[:3])
 
 
 def _report(outcomes: list[_Outcome], origins: list[str]) -> None:
@@ -211,7 +211,7 @@ def _report(outcomes: list[_Outcome], origins: list[str]) -> None:
     failures = {origin: outcome.error for origin, outcome in pairs if outcome.error}
     if failures:
         first, cause = next(iter(failures.items()))
-        if len(failures) == len(origins):
+        if len(failures) == len(origins) and all(np.isnan(o.forecasts).all() for o in outcomes):
             raise ValueError(f"Every window failed. At origin {first}: {cause}")
         warn(
             f"{len(failures)} of {len(origins)} windows failed, and their forecasts are NaN. "

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tvpest._checks import check_flag, warn
-from tvpest._data.calendar import infer_calendar
 from tvpest._data.columns import Roles, assign_roles, with_outcomes
 from tvpest._data.design import Design
 from tvpest._data.estimable import check_estimable
+from tvpest._data.frequency import infer_calendar
 from tvpest._data.rows import read_fit_rows
 from tvpest._data.sample import first_steps, spread
 from tvpest._inference import instability

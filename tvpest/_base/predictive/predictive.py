@@ -9,10 +9,19 @@ import pandas as pd
 
 from tvpest._base.predictive.future import Future, running_mean
 from tvpest._base.predictive.margins import Margins
-from tvpest._checks import check_choice, check_integer, check_level, check_size, is_number, quote
-from tvpest._data.calendar import Calendar, infer_calendar
+from tvpest._checks import (
+    as_name,
+    check_choice,
+    check_integer,
+    check_level,
+    check_size,
+    is_number,
+    quote,
+)
+from tvpest._data.calendar import Calendar
 from tvpest._data.cells import read_table
 from tvpest._data.dates import parse_dates, show
+from tvpest._data.frequency import infer_calendar
 from tvpest._kernels.interrupts import guard
 from tvpest._parallel import make_generator
 from tvpest._typing import Data, Floats, Ints, Seed
@@ -65,7 +74,8 @@ class Predictive:
         """The dates of the forecasts, or their positions if the sample has no dates."""
         return self._horizon.index
 
-    def __getitem__(self, name: str) -> "Predictive":
+    def __getitem__(self, name: str | tuple) -> "Predictive":
+        name = as_name(name)
         if not self._series or name not in self._series:
             known = f"They are {quote(self._series)}" if self._series else "It has only one"
             raise KeyError(f"The forecast has no series {name!r}. {known}.")
@@ -226,7 +236,7 @@ class Predictive:
             return slice(None)
         calendar = infer_calendar(dates) if calendar.first is None else calendar
         theirs, ours = calendar.conform(dates), calendar.conform(self.index)
-        if calendar.months:
+        if calendar.counts_periods:
             theirs, ours = (pd.Index(calendar.periods(index)) for index in (theirs, ours))
         if self._horizon.average and theirs.min() < ours.min():
             raise ValueError(

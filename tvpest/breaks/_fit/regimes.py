@@ -38,7 +38,8 @@ def fit_regimes(
     basis = design @ axes
     weights = basis @ axes.T
     coef, errors = weights.T @ Y, Y - basis @ (basis.T @ Y)
-    identified = np.abs(np.sum(weights * design, axis=0) - 1) < 1e-6
+    directions = axes * np.linalg.norm(design, axis=0)[:, None]  # orthogonal, in the row space
+    identified = np.sum(directions**2 / np.sum(directions**2, axis=0), axis=1) > 1 - 1e-10
 
     regimes = [slice(*ends) for ends in pairwise([0, *breaks, n])]
     freedom = 1 - np.sum(basis**2, axis=1)

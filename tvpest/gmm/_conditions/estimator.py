@@ -152,6 +152,10 @@ class MomentEstimator(SequentialEstimator):
         check_instruments(extra, self._model.conditions.columns[self.n_features_in_ :])
         return join_without_outcome(table, extra, self._sample.precedent)
 
+    def _is_wasted(self, values: Floats) -> bool:
+        conditions = self._model.conditions
+        return bool(np.isnan(values[conditions.read + conditions.listed]).any())
+
     def _arrange(self, rows: Rows, steps: Ints) -> Floats:
         return spread(rows.values, steps)
 

@@ -24,6 +24,7 @@ _TOLERANCE = 1e-11
 class Solution(NamedTuple):
     optimum: Optimum  #: its point is theta, and its iterations add up over the steps
     root: Floats  #: the weights are root'root
+    cycles: bool = False  #: renewing the weights throws the estimate back and forth
 
     @property
     def theta(self) -> Floats:

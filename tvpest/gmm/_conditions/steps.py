@@ -1,17 +1,19 @@
 """GMM steps whose weights follow the estimate: the first one, and iteration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import lapack
 
 from tvpest._inference.optimize import Box, Optimum
-from tvpest._typing import Floats
+from tvpest._typing import Bools, Floats
 from tvpest.gmm._conditions.diagnosis import FAR_OFF, check_noise, misfit, unidentified
 from tvpest.gmm._conditions.problem import Problem, Solution
 
 #: Weights have settled when renewing them moves the estimates less than this many standard errors.
 _SETTLED = 1e-5
+#: After this many renewals, estimates that swing back and forth are damped.
+_PATIENCE = 8
 
 
 def first_step(problem: Problem) -> Solution:
@@ -32,13 +34,16 @@ def first_step(problem: Problem) -> Solution:
             "where they are undefined, and keep the search away from there with bounds."
         )
     theta = solution.theta
-    if (
-        misfit(problem, theta) > FAR_OFF
-        or unidentified(problem, theta, problem.box.interior(theta)).any()
-    ):
+    if misfit(problem, theta) > FAR_OFF or _is_flat(problem, theta).any():
         rival = iterate(problem, weigh, _creep(problem, weigh))
         if misfit(problem, rival.theta) < misfit(problem, theta) - 1e-3:
             solution = rival
+    for start in _nearby_starts(problem, solution.theta):
+        rival = iterate(problem, weigh, Optimum(start, np.inf, n_iter=0))
+        is_better = misfit(problem, rival.theta) < misfit(problem, solution.theta) + 1e-3
+        if is_better and not _is_flat(problem, rival.theta).any():
+            solution = rival
+            break
     problem.rescale(solution.theta)
     check_noise(problem, solution.theta)
     return solution
@@ -50,7 +55,13 @@ def iterate(problem: Problem, weigh: Callable[[Floats], Floats], last: Optimum) 
     One Gauss-Newton step serves for each set of weights, where it does what it promises.
     """
     jacobian, most, promised = None, last.n_iter + 2 * problem.max_iter, np.inf
-    for _ in range(problem.max_iter):
+    theta, move, rate = last.point, 0 * last.point, 1.0
+    for count in range(problem.max_iter):
+        before, move = move, (last.point - theta) / problem.scale
+        if count > _PATIENCE and move @ before < -0.5 * before @ before:
+            rate /= 2
+        if rate < 1:
+            last, jacobian = last._replace(point=theta + rate * (last.point - theta)), None
         theta, root = last.point, weigh(last.point)
         left = root @ problem.sums_at(theta)
         if jacobian is None and promised > 0.1:
@@ -72,7 +83,7 @@ def iterate(problem: Problem, weigh: Callable[[Floats], Floats], last: Optimum) 
         last = solution.optimum
         if not moved @ moved > _SETTLED**2 or (last.n_iter > most and not last.converged):
             return solution
-    return Solution(last._replace(converged=False), root)
+    return Solution(last._replace(converged=False), root, cycles=rate < 0.1)
 
 
 def _newton_step(
@@ -85,6 +96,21 @@ def _newton_step(
     if not (is_regular and problem.box.interior(theta + step).all()):
         return None, np.inf
     return step, float(gradient @ step)
+
+
+def _is_flat(problem: Problem, theta: Floats) -> Bools:
+    return unidentified(problem, theta, problem.box.interior(theta))
+
+
+def _nearby_starts(problem: Problem, theta: Floats) -> Iterator[Floats]:
+    """A derivative can be zero at just one point, as that of a square is, and hold a search."""
+    if (flat := _is_flat(problem, theta)).any():
+        # Unequal steps also part two parameters that play the same role.
+        steps = flat * problem.scale / np.sqrt(np.maximum(np.cumsum(flat), 1))
+        for size in (0.5, -0.5, 0.05):
+            start = np.clip(theta + size * steps, *problem.box)
+            if np.isfinite(problem.sums(start)).all():
+                yield start
 
 
 def _creep(problem: Problem, weigh: Callable[[Floats], Floats]) -> Optimum:

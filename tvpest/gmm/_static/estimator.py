@@ -313,7 +313,7 @@ class GMM(MomentEstimator):
                 "the model is far from true, or the search needs other starting values or bounds.",
                 IdentificationWarning,
             )
-        self._set_convergence(solution.optimum)
+        self._set_convergence(solution.optimum, solution.cycles)
         return GMMModel(conditions, whiten, score_root, solution.theta.copy())
 
     def _choose_weights(self, problem: Problem, theta: Floats) -> Weights:
@@ -383,9 +383,14 @@ class GMM(MomentEstimator):
             )
         return moment_cov
 
-    def _set_convergence(self, optimum: Optimum) -> None:
+    def _set_convergence(self, optimum: Optimum, cycles: bool) -> None:
         self.converged_, self.n_iter_ = optimum.converged, optimum.n_iter
-        if optimum.blocked:
+        if cycles:
+            advice = (
+                "It cycles between estimates as the weights are renewed, even when damped, as weak "
+                'or false conditions can make it. Use weighting="two-step" or "cue"'
+            )
+        elif optimum.blocked:
             advice = "It stopped where the moments cease to be finite: give bounds"
         elif optimum.n_iter >= self.max_iter:
             advice = "Raise max_iter, or try other starting values"

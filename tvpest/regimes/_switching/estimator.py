@@ -219,7 +219,7 @@ class MarkovSwitchingRegression(FilterRegressor):
         """
         self._check_steps(steps)
         path = self._filter(self._blank(steps), self._state).path
-        frame = self._frame(path, self._sample.following(steps))
+        frame = self._frame(path, self._sample.forecast_dates(steps))
         return frame.iloc[:, : self._model.spec.n_regimes]
 
     def spells(self, *, pointwise: bool = False) -> pd.DataFrame:

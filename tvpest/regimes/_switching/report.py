@@ -22,7 +22,7 @@ def set_regimes(
     sigma = draws.sigma
     coef = draws.mean_coef(last_era)
     estimator.regime_intercept_ = coef[:, 0].copy() if spec.intercept else np.zeros(spec.n_regimes)
-    estimator.regime_coef_ = coef[:, int(spec.intercept) :].copy()
+    estimator.regime_coef_ = estimator._roles.with_idle(coef[:, int(spec.intercept) :])
     estimator.regime_ar_ = draws.ar.mean(axis=0)
     shares = stationary_shares(draws.volatility_transition)
     estimator.regime_sigma_ = np.sqrt(np.einsum("drv,dv->dr", sigma**2, shares)).mean(axis=0)

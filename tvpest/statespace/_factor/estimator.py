@@ -256,7 +256,7 @@ class DynamicFactor(TransformerMixin, SequentialEstimator):
         self._warn_of_unused()
         with guard():
             future = self._model.predictive(steps, self._state)
-        dates = sample.following(steps)
+        dates = sample.forecast_dates(steps)
         return Predictive(future, Horizon(dates, np.arange(steps), sample.calendar, names, average))
 
     def predict_one_step(self, X: Data, y: Data = None) -> Floats:

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from numba.extending import is_jitted
 from tvpest._kernels.jit import as_argument
 from tvpest._typing import Floats
 from tvpest.gmm._conditions.binding import Conditions, call
-from tvpest.gmm._gamm.kernels.translate import jit_with_helpers
+from tvpest.gmm._gamm.kernels.translate import frozen_values, jit_with_helpers
 from tvpest.moments import _kernels as moment_models
 
 _MOST_KEPT = 64
+#: Two threads that overlapped would leave every warning of the process silenced.
+_silencing = threading.Lock()
 
 
 class RowFunction(NamedTuple):
@@ -29,7 +32,7 @@ class RowFunction(NamedTuple):
         return kernel(self.function, *arguments)
 
 
-_compiled: dict[Any, RowFunction] = {}
+_compiled: dict[Any, tuple[RowFunction, list]] = {}
 
 
 def row_function(conditions: Conditions, theta: Floats, data: Floats, jit: bool) -> RowFunction:
@@ -54,14 +57,15 @@ def row_function(conditions: Conditions, theta: Floats, data: Floats, jit: bool)
         obstacle = "it is not a plain function, made by def or lambda"
     elif jit:
         # numba freezes the variables that a function reads from outside, and they may change.
-        kept = _compiled.get(moments)
-        if kept is None or (kept.obstacle is None and not agrees(kept)):
+        values = frozen_values(getattr(moments, "py_func", moments))
+        kept, frozen = _compiled.get(moments, (None, None))
+        if kept is None or (kept.obstacle is None and (frozen != values or not agrees(kept))):
             if len(_compiled) >= _MOST_KEPT:
                 _compiled.clear()
             kept = _compile(moments)
             if kept.obstacle is None and not agrees(kept):
                 kept = RowFunction(None, "its compiled form gives other results")
-            _compiled[moments] = kept
+            _compiled[moments] = kept, values
         if kept.obstacle is None:
             return kept
         obstacle = kept.obstacle
@@ -97,7 +101,7 @@ def _compile(moments: Any) -> RowFunction:
             pass
 
     try:
-        with warnings.catch_warnings():
+        with _silencing, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             inner = jit_with_helpers(getattr(moments, "py_func", moments))
             return RowFunction(as_argument(one_row, is_ours=False))

@@ -10,6 +10,7 @@ from types import CellType, FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 
 _STACKERS = {"column_stack", "concatenate", "hstack", "stack", "vstack"}
 
@@ -33,6 +34,32 @@ def jit_with_helpers(function: Any, callers: tuple = ()) -> Any:
         copy = FunctionType(next(filter(inspect.iscode, module.co_consts)), variables)
     copy.__defaults__ = function.__defaults__
     return numba.njit(copy, error_model="numpy")
+
+
+def frozen_values(function: Any, callers: tuple = ()) -> list:
+    """A copy of what a compiled function has taken from outside, to tell when that has changed."""
+    codes, names = [function.__code__], []
+    while codes:
+        names += (code := codes.pop()).co_names
+        codes += filter(inspect.iscode, code.co_consts)
+
+    def copy(value: Any, depth: int = 0) -> Any:
+        if inspect.isfunction(value) and value.__globals__ is function.__globals__:
+            is_new = value is not function and value not in callers
+            return value, frozen_values(value, (*callers, function)) if is_new else None
+        if inspect.ismodule(value) and depth < 2:
+            inside = vars(value)
+            return [copy(inside[name], depth + 1) for name in names if name in inside]
+        if isinstance(value, np.ndarray):
+            return value.dtype, value.shape, value.tobytes()
+        if isinstance(value, tuple):
+            return list(map(copy, value))
+        return repr(value) if np.isscalar(value) else id(value)
+
+    outer, cells = function.__globals__, function.__closure__ or ()
+    values = [outer[name] for name in names if name in outer]
+    values += [cell.cell_contents for cell in cells] + [function.__defaults__]
+    return [function.__code__, *map(copy, values)]
 
 
 def _with_tuples(function: FunctionType) -> ast.FunctionDef | None:
