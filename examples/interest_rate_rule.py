@@ -1,9 +1,10 @@
 """
-How strongly have US interest rates responded to inflation, over time?
-======================================================================
+Has the response of US interest rates to inflation changed?
+===========================================================
 
 The bill rate is regressed on inflation and last quarter's unemployment. Inflation responds to
-the same shocks as the rate does, so its four lags serve as instruments.
+the same shocks as the rate does, so its four lags serve as instruments. A first fit finds a large
+movement. It does not survive a model of the rate's own inertia and volatility.
 """
 
 import warnings
@@ -14,14 +15,13 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from tvpest import GaMMRegressor, IVScoreFilter
+from tvpest import IVScoreFilter, LinearIV, TVPRegression
 from tvpest.datasets import load_us_macro
-from tvpest.exceptions import BoundaryWarning
-from tvpest.model_selection import diebold_mariano, forecast_errors, rolling_forecast
+from tvpest.exceptions import TvpestWarning
+from tvpest.model_selection import diebold_mariano, forecast_errors, log_score, rolling_forecast
 from tvpest.plotting import plot_path
 
-# Some short windows find no time variation. The summaries still say so where it matters.
-warnings.simplefilter("ignore", BoundaryWarning)
+warnings.simplefilter("ignore", TvpestWarning)  # the summaries repeat them
 
 
 def heading(text):
@@ -34,42 +34,35 @@ X = pd.DataFrame({"inflation": macro["infl"], "unemployment": macro["unemp"].shi
 rate = macro["tbilrate"]
 roles = {"endog": ["inflation"], "instruments": list(lags)}
 
-heading("The IV score filter, in a pipeline that measures unemployment from 6 per cent")
+heading("A first fit, which warns that its movement may not be there")
+first = IVScoreFilter(**roles).fit(X, rate)
+print(first.summary())
+
+heading("With two lags of the rate, GARCH and Student-t errors, in a pipeline")
+X_lagged = X.assign(rate_lag1=rate.shift(), rate_lag2=rate.shift(2))
 # Inflation's slope moves, so it is left as it is: centring it would change the model.
 from_six = FunctionTransformer(lambda X: X.assign(unemployment=X["unemployment"] - 6))
-score_filter = make_pipeline(from_six, IVScoreFilter(**roles)).fit(X, rate)
-print(score_filter[-1].summary())
-print(f"\n{score_filter[-1].time_variation_test()}")
+errors = {"volatility": "garch", "distribution": "t"}
+rule = make_pipeline(from_six, IVScoreFilter(**roles, **errors)).fit(X_lagged, rate)
+print(rule[-1].summary())
+print(f"\n{(test := rule[-1].time_variation_test())}")
 
-heading("GaMM, with ewma_lambda chosen out of sample")
+heading("A Kalman filter, with the size of the drift chosen out of sample")
 search = GridSearchCV(
-    GaMMRegressor(**roles, time_varying=["inflation"]),
-    {"ewma_lambda": [0.95, 0.98, 0.99, 1.0]},
-    cv=TimeSeriesSplit(3, test_size=20),
-).fit(X, rate)
-scores = pd.DataFrame(search.cv_results_)[["param_ewma_lambda", "mean_test_score"]]
-print(scores.round(3).to_string(index=False, header=["ewma_lambda", "score"]), end="\n\n")
-gamm = search.best_estimator_
-print(gamm.summary())
-
-heading("The same question, with last quarter's rate as a regressor")
-X_lagged = X.assign(lagged_rate=rate.shift())
-with_lag = IVScoreFilter(**roles).fit(X_lagged, rate)
-print(with_lag.summary())
-
-heading("The mean response to inflation, by era")
-constant = GaMMRegressor(**roles, time_varying=[]).fit(X, rate)
-models = {"IV score": score_filter[-1], "GaMM": gamm, "constant": constant, "with lag": with_lag}
-paths = pd.DataFrame({name: model.filter()["inflation"] for name, model in models.items()})
-eras = [("1971", "1979"), ("1981", "1986"), ("2002", "2005")]
-print(pd.DataFrame({f"{a}-{b}": paths[a:b].mean() for a, b in eras}).round(2))
+    TVPRegression(**roles, **errors, time_varying=["inflation"]),
+    {"drift": [0, 5, 10, 20, 40]},
+    cv=TimeSeriesSplit(3, test_size=30),
+    scoring=log_score,
+).fit(X_lagged, rate)
+scores = pd.DataFrame(search.cv_results_)[["param_drift", "mean_test_score"]]
+print(scores.round(3).to_string(index=False, header=["drift", "log score"]))
 
 heading("Forecasts of next quarter's rate given its inflation, from 1990Q1")
 contenders = {
-    "IV score": (score_filter, X),
-    "GaMM": (search, X),  # the search is repeated inside each window
-    "constant": (constant, X),
-    "constant with lag": (constant, X_lagged),
+    "moving, no lags": (first, X),
+    "moving": (rule, X_lagged),
+    "constant": (IVScoreFilter(**roles, **errors, time_varying=[]), X_lagged),
+    "two-stage least squares": (LinearIV(**roles), X_lagged),
 }
 forecasts = {
     name: rolling_forecast(model, columns, rate, start="1989Q4", refit_every=4)
@@ -80,18 +73,14 @@ table["p-value against constant"] = [
     diebold_mariano(forecasts[name], forecasts["constant"]).pvalue for name in table.index
 ]
 print(table.round(3))
-print(
-    "\nA moving response forecasts better than a constant one. But its errors are autocorrelated,\n"
-    "and a constant rule with the lagged rate does better still and leaves no movement to find.\n"
-    "What looks like a changing response may be only a rate that adjusts slowly."
-)
+verdict = "has changed" if test.pvalue < 0.05 else "shows no sign of change"
+print(f"\nGiven the rate's own lags, its response to inflation {verdict} (p = {test.pvalue:.2f}).")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
-plot_path(score_filter, label="IV score filter, with 95% band", ax=top)
-top.axhline(constant.params_["inflation"], color="0.3", linestyle="--", label="Constant (2SLS)")
-plot_path(gamm, label="GaMM", ax=top)
-top.set(title="The bill rate's response to inflation", ylabel="Points per point of inflation")
-plot_path(with_lag, "inflation", label="IV score filter, with 95% band", ax=bottom)
-bottom.set(title="Its response within the quarter, given the lagged rate", ylim=top.get_ylim())
+plot_path(first, label="IV score filter, with 95% band", ax=top)
+top.set(title="The bill rate's response to inflation, with no lags", ylabel="Points per point")
+plot_path(rule, "inflation", label="IV score filter, with 95% band", ax=bottom)
+bottom.set(title="Its response within the quarter, given its lags and volatility")
+bottom.set(ylabel="Points per point")
 figure.savefig("interest_rate_rule.png", dpi=120)
 print("\nSaved interest_rate_rule.png")

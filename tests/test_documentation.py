@@ -54,7 +54,7 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.parametrize(
     ("name", "finding"),
     [
-        ("interest_rate_rule", "No time variation found"),
+        ("interest_rate_rule", "shows no sign of change"),
         ("consumption", "'income' are weak"),
         ("is_it_stable", "1980Q4  1986Q1      22       5.45"),
         ("many_series", "Drift helps realgovt most. At 5%, 0 of"),
