@@ -44,6 +44,13 @@ FILES = {
         "NIPA tables 2.1, 2.3.4 and 2.3.5; TB3MS on FRED; the value-weighted `6_Portfolios_2x3` "
         "in French's Data Library",
     ),
+    "ff6_portfolios_monthly.csv": Source(
+        "month small_low small_mid small_high big_low big_mid big_high",
+        "Returns in per cent on six portfolios sorted by size and book-to-market, 1926-07 to "
+        "2020-02",
+        "Kenneth R. French (February 2020)",
+        "The value-weighted `6_Portfolios_2x3` in French's Data Library",
+    ),
     "us_indpro_monthly_v2017.csv": Source(
         "month growth usrec",
         "100 × the change in log industrial production, 1947-01 to 2017-01, and 1 in a recession",

@@ -98,7 +98,9 @@ def test_fitted_attributes(fitted):
     assert fitted.converged_ or hasattr(fitted, "posterior_")
     assert fitted.n_iter_ >= 1
     assert_close((fitted.fitted_values_ + fitted.residuals_).fillna(y), y)
-    assert_close(fitted.predict(X), fitted.fitted_values_)
+    predictions, first = fitted.predict(X), n_first(fitted)
+    assert np.isfinite(predictions).all()
+    assert_close(predictions[first:], fitted.fitted_values_[first:])
     assert_close(fitted.predict(X[30:50]), fitted.fitted_values_[30:50])
     if ignores_X(fitted):
         assert_close([fitted.intercept_, *fitted.coef_], fitted.predict(X_NEW[:1]))
@@ -168,6 +170,7 @@ def test_no_look_ahead(fitted):
 
 
 @pytest.mark.filterwarnings("ignore:Every new y is missing")
+@pytest.mark.filterwarnings("ignore:The new row .* lacks")
 def test_update_in_pieces_equals_one_pass(fitted):
     outcomes = Y_NEW.mask(np.isin(np.arange(40), [0, 6, 38, 39]))
     expected = fitted.filter(X_ALL, pd.concat([y, outcomes]))
@@ -401,8 +404,8 @@ def test_missing_values_at_the_ends_change_nothing(model, fitted):
     assert_close(model.params_, fitted.params_)
     assert_close(model.filter()[3:-2], fitted.filter())
     assert_close(model.predict(X_NEW[2:]), fitted.predict(X_NEW)[2:])
-    with pytest.warns(DataWarning, match=f"{5 + n_first(model)} of 125 predictions are NaN"):
-        assert_close(model.predict(padded_X), model.fitted_values_)
+    with pytest.warns(DataWarning, match="5 of 125 predictions are NaN"):
+        assert_close(model.predict(padded_X)[3:-2], fitted.predict(X))
 
 
 @having("fit_intercept")

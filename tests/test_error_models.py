@@ -122,9 +122,8 @@ def test_a_bootstrap_sample_has_the_fits_own_errors_up_to_their_signs():
 def adaptive():
     rng = np.random.default_rng(0)
     x, slope = rng.normal(1, 1, 200), autoregression(0.3 * rng.standard_normal(200), 0.9)
-    y = pd.Series(
-        1 + (2 + slope) * x + autoregression(garch(0.8 * rng.standard_t(5, 200)), 0.6) / 2
-    )
+    errors = autoregression(garch(0.8 * rng.standard_t(5, 200), 0.4, 0.55), 0.6)
+    y = pd.Series(1 + (2 + slope) * x + errors)
     y[[30, 31]] = np.nan
     options = {"time_varying": ["x"], "mean_reverting": True, "distribution": "t"}
     model = TVPRegression(**options, **BOTH).fit(pd.DataFrame({"x": x}), y)

@@ -101,6 +101,7 @@ def test_no_look_ahead(fitted, rows):
     assert np.allclose(after.iloc[16], before.iloc[16]) == isinstance(fitted, GMM)
 
 
+@pytest.mark.filterwarnings("ignore:The new row .* lacks")
 def test_update_in_pieces_equals_one_pass(fitted, rows):
     rows.iloc[[120, 126, 159], 0] = np.nan
     expected, whole = fitted.filter(rows), copy.deepcopy(fitted).update(rows[120:])

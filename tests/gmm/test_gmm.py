@@ -146,7 +146,8 @@ def test_neither_units_nor_the_start_matter(weighting, factor):
     other = fit_gamma(WAITS * factor, start, weighting=weighting, prewhiten=True)
     assert_close(other.params_ / [1, factor], plain.params_, 1e-5)
     assert_close(other.std_errors_ / [1, factor], plain.std_errors_, 1e-5)
-    assert_close(other.score(WAITS[:50] * factor), plain.score(WAITS[:50]), 1e-4)
+    later = 1.1 * WAITS[:50]
+    assert_close(other.score(later * factor), plain.score(later), 1e-4)
 
 
 @pytest.mark.parametrize(("level", "spread"), [(0, 1e-9), (1e9, 1e3), (0, 1e12)])

@@ -257,6 +257,7 @@ def test_filter_is_an_exponential_average_of_the_past():
     assert_close(model.predict_one_step(X[160:], y[160:]), expected[160:])
 
 
+@pytest.mark.filterwarnings("ignore:The new row .* lacks")
 def test_smooth_of_new_rows_reaches_back_into_the_sample():
     data = make_control_function(2, random_state=0)
     X, y = data.X, data.y.mask(data.y.index.isin([0, 100, 199]))

@@ -59,8 +59,7 @@ def test_missing_values(model):
         assert path.isna().any(axis=1).to_numpy().nonzero()[0].tolist() == [
             *range(2 + n_first(model))
         ]
-    with pytest.warns(DataWarning, match="NaN because a lag of y is missing"):
-        model.predict(padded)
+    assert_close(model.predict(padded), model.fitted_values_.fillna(model.fitted_values_.mean()))
 
 
 @pytest.mark.parametrize(

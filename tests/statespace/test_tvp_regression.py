@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import linalg, stats
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -9,7 +10,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 from tests.helpers import assert_close, drifting
 from tvpest import LinearIV, TVPRegression
 from tvpest.datasets import load_nile, make_drift
-from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
+from tvpest.exceptions import BoundaryWarning, IdentificationWarning
 
 X_ALL, y = drifting(90)
 X, Z95 = X_ALL[["x", "w"]], stats.norm.ppf(0.975)
@@ -172,8 +173,9 @@ def test_a_dummy_is_unknown_until_it_moves():
     assert np.isinf(bands["late"]["upper"]).tolist() == [True] * 50 + [False] * 40
     assert np.isfinite(bands["x"][2:]).all(axis=None)
     assert np.flatnonzero(model.fitted_values_.isna()).tolist() == [0, 1, 2, 50]
-    with pytest.warns(DataWarning, match="4 of 90 predictions"):
-        model.predict(frame)
+    fitted, columns = model.fitted_values_, sm.add_constant(frame.astype(float))
+    least_squares = sm.OLS(fitted, columns, missing="drop").fit().predict(columns)
+    assert_close(model.predict(frame), fitted.fillna(least_squares))
 
 
 def test_a_calendar_trend_keeps_its_digits():

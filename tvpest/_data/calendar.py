@@ -45,7 +45,7 @@ class Calendar(NamedTuple):
             return "irregular dates"
         if self.grid is not None:
             return self.grid.describe()
-        return f"frequency {(self.offset or self.first.freq).name}"
+        return f"frequency {(self.offset or self.first.freq).freqstr}"
 
     def conform(self, dates: pd.Index) -> pd.Index:
         """`dates` in the type, frequency and time zone of the sample's."""
@@ -59,7 +59,7 @@ class Calendar(NamedTuple):
                 return self._month_dates(
                     -((month_numbers(first) - month_numbers(dates)) // self.months)
                 )
-            if self.grid is not None and self.grid.time is not None and dates.freq.name != "D":
+            if self.grid is not None and self.grid.time is not None and dates.freqstr != "D":
                 return self._from_other_periods(dates)
             dates = dates.to_timestamp()
         if isinstance(first, pd.Period):
@@ -67,7 +67,7 @@ class Calendar(NamedTuple):
             self._check_distinct(converted.asi8, dates)
             return converted
         if dates.tz is None or first.tz is None:
-            return _localise(dates, first.tz)
+            return localise(dates, first.tz)
         return dates.tz_convert(first.tz)
 
     def periods(self, dates: pd.Index) -> Ints:
@@ -192,7 +192,7 @@ class Calendar(NamedTuple):
         if isinstance(self.first, pd.Period):
             return dates.to_period(self.first.freq)
         zone = self.first.tz
-        dates = dates.tz_convert(zone) if dates.tz else _localise(dates, zone)
+        dates = dates.tz_convert(zone) if dates.tz else localise(dates, zone)
         dates = dates.as_unit(self.first.unit)
         return dates if dates.freq else pd.DatetimeIndex(dates, freq="infer")
 
@@ -221,7 +221,7 @@ def month_numbers(dates: Any) -> Any:
     return dates.tz_localize(None).to_numpy().astype("M8[M]").astype(np.int64)
 
 
-def _localise(dates: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def localise(dates: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     """A time that the clocks skip moves on, and one that they repeat is the first of the two."""
     if zone is None and dates.tz is None:
         return dates

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from tvpest._data.calendar import Calendar, months_in
+from tvpest._data.calendar import Calendar, localise, months_in
 from tvpest._data.dates import local_times
 from tvpest._data.grid import DAY, STRAY, WEEK, Grid, even_grid, find_grid
 from tvpest._typing import Bools
@@ -62,7 +62,8 @@ def _on_either_clock(dates: pd.Index, times: np.ndarray) -> tuple[Grid, float] |
     instants = local_times(dates.tz_convert("UTC"))
     local = find_grid(times) if (np.diff(times) > 0 * DAY).all() else None
     if local is not None and local[0].time is not None:
-        n_moved = np.count_nonzero((times - times[-1]) % DAY)
+        usual = localise(pd.DatetimeIndex(times.astype("M8[D]") + local[0].time), dates.tz)
+        n_moved = np.count_nonzero(usual != dates)
         if n_moved <= np.count_nonzero((instants - instants[-1]) % DAY):
             return local
         local = local[0], local[1] + n_moved  # they are one time of day in UTC
