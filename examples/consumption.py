@@ -10,10 +10,9 @@ and they are weak. Consumption here includes durable goods.
 import warnings
 
 import numpy as np
-import pandas as pd
 from matplotlib import pyplot as plt
 
-from tvpest import IVScoreFilter
+from tvpest import IVScoreFilter, LaggedRegressor
 from tvpest.datasets import load_us_macro
 from tvpest.exceptions import TvpestWarning
 from tvpest.plotting import plot_forecast, plot_path
@@ -23,14 +22,11 @@ warnings.simplefilter("ignore", TvpestWarning)  # the summary repeats them
 macro = load_us_macro()
 per_head = macro[["realcons", "realdpi"]].div(macro["pop"], axis=0)
 growth = (400 * np.log(per_head).diff()).set_axis(["consumption", "income"], axis=1)
-instruments = pd.concat([growth.shift(lag).add_suffix(f"_lag{lag}") for lag in (2, 3, 4)], axis=1)
-regressors = pd.DataFrame(
-    {"income": growth["income"], "consumption_lag1": growth["consumption"].shift()}
-)
-X, y = regressors.join(instruments), growth["consumption"]
+X, y = growth[["income"]], growth["consumption"]
 
-model = IVScoreFilter(endog=["income"], instruments=list(instruments)).fit(X, y)
-plain = IVScoreFilter(time_varying=["income"]).fit(regressors, y)
+earlier = {"income": [2, 3, 4], "y": [2, 3, 4]}
+model = LaggedRegressor(IVScoreFilter(endog=["income"]), instrument_lags=earlier).fit(X, y)
+plain = LaggedRegressor(IVScoreFilter(time_varying=["income"])).fit(X, y)
 print(model.summary())
 print(
     f"\nThe instruments are weak: the first-stage F is "
@@ -45,6 +41,6 @@ top.set_title("The response of consumption growth to income growth")
 plot_forecast(model.fit(X[:-8], y[:-8]), X=X[-8:], ax=bottom)
 bottom.plot(y.index[-8:].to_timestamp(), y[-8:], "o", color="0.25", markersize=3, label="Outcome")
 bottom.legend(frameon=False)
-bottom.set(title="Consumption growth, forecast given the regressors", ylabel="Per cent a year")
+bottom.set(title="Consumption growth, forecast given income", ylabel="Per cent a year")
 figure.savefig("consumption.png", dpi=120)
 print("\nSaved consumption.png")

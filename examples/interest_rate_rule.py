@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from tvpest import IVScoreFilter, LinearIV, TVPRegression
+from tvpest import IVScoreFilter, LaggedRegressor, LinearIV, TVPRegression
 from tvpest.datasets import load_us_macro
 from tvpest.exceptions import TvpestWarning
 from tvpest.model_selection import diebold_mariano, forecast_errors, log_score, rolling_forecast
@@ -29,44 +29,47 @@ def heading(text):
 
 
 macro = load_us_macro()
-lags = {f"inflation_lag{lag}": macro["infl"].shift(lag) for lag in range(1, 5)}
-X = pd.DataFrame({"inflation": macro["infl"], "unemployment": macro["unemp"].shift(), **lags})
-rate = macro["tbilrate"]
-roles = {"endog": ["inflation"], "instruments": list(lags)}
+X = macro[["infl", "unemp"]].set_axis(["inflation", "unemployment"], axis=1)
+rate, roles = macro["tbilrate"], {"endog": ["inflation"]}
+
+
+def with_lags(model, y_lags=2):
+    lags = {"x_lags": {"unemployment": 1}, "instrument_lags": {"inflation": 4}}
+    return LaggedRegressor(model, y_lags=y_lags, **lags)
+
 
 heading("A first fit, which warns that its movement may not be there")
-first = IVScoreFilter(**roles).fit(X, rate)
+first = with_lags(IVScoreFilter(**roles), y_lags=0).fit(X, rate)
 print(first.summary())
 
 heading("With two lags of the rate, GARCH and Student-t errors, in a pipeline")
-X_lagged = X.assign(rate_lag1=rate.shift(), rate_lag2=rate.shift(2))
 # Inflation's slope moves, so it is left as it is: centring it would change the model.
 from_six = FunctionTransformer(lambda X: X.assign(unemployment=X["unemployment"] - 6))
 errors = {"volatility": "garch", "distribution": "t"}
-rule = make_pipeline(from_six, IVScoreFilter(**roles, **errors)).fit(X_lagged, rate)
+rule = make_pipeline(from_six, with_lags(IVScoreFilter(**roles, **errors))).fit(X, rate)
 print(rule[-1].summary())
 print(f"\n{(test := rule[-1].time_variation_test())}")
 
 heading("A Kalman filter, with the size of the drift chosen out of sample")
 search = GridSearchCV(
-    TVPRegression(**roles, **errors, time_varying=["inflation"]),
-    {"drift": [0, 5, 10, 20, 40]},
+    with_lags(TVPRegression(**roles, **errors, time_varying=["inflation"])),
+    {"estimator__drift": [0, 5, 10, 20, 40]},
     cv=TimeSeriesSplit(3, test_size=30),
     scoring=log_score,
-).fit(X_lagged, rate)
-scores = pd.DataFrame(search.cv_results_)[["param_drift", "mean_test_score"]]
+).fit(X, rate)
+scores = pd.DataFrame(search.cv_results_)[["param_estimator__drift", "mean_test_score"]]
 print(scores.round(3).to_string(index=False, header=["drift", "log score"]))
 
 heading("Forecasts of next quarter's rate given its inflation, from 1990Q1")
 contenders = {
-    "moving, no lags": (first, X),
-    "moving": (rule, X_lagged),
-    "constant": (IVScoreFilter(**roles, **errors, time_varying=[]), X_lagged),
-    "two-stage least squares": (LinearIV(**roles), X_lagged),
+    "moving, no lags": first,
+    "moving": rule,
+    "constant": with_lags(IVScoreFilter(**roles, **errors, time_varying=[])),
+    "two-stage least squares": with_lags(LinearIV(**roles)),
 }
 forecasts = {
-    name: rolling_forecast(model, columns, rate, start="1989Q4", refit_every=4)
-    for name, (model, columns) in contenders.items()
+    name: rolling_forecast(model, X, rate, start="1989Q4", refit_every=4, conditional=True)
+    for name, model in contenders.items()
 }
 table = forecast_errors(forecasts).loc[1]
 table["p-value against constant"] = [
@@ -77,9 +80,12 @@ verdict = "has changed" if test.pvalue < 0.05 else "shows no sign of change"
 print(f"\nGiven the rate's own lags, its response to inflation {verdict} (p = {test.pvalue:.2f}).")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 6), layout="constrained")
-plot_path(first, label="IV score filter, with 95% band", ax=top)
+plot_path(
+    first, bands=first.confidence_bands(n_boot=200), label="IV score filter, with 95% band", ax=top
+)
 top.set(title="The bill rate's response to inflation, with no lags", ylabel="Points per point")
-plot_path(rule, "inflation", label="IV score filter, with 95% band", ax=bottom)
+bands = rule[-1].confidence_bands(n_boot=200)
+plot_path(rule, "inflation", bands=bands, label="IV score filter, with 95% band", ax=bottom)
 bottom.set(title="Its response within the quarter, given its lags and volatility")
 bottom.set(ylabel="Points per point")
 figure.savefig("interest_rate_rule.png", dpi=120)

@@ -16,7 +16,7 @@ from joblib import parallel_config
 from matplotlib import pyplot as plt
 from sklearn.linear_model import LinearRegression
 
-from tvpest import TVPRegression
+from tvpest import LaggedRegressor, TVPRegression
 from tvpest.datasets import load_us_macro
 from tvpest.exceptions import BoundaryWarning
 from tvpest.model_selection import diebold_mariano, forecast_errors, rolling_forecast
@@ -26,9 +26,9 @@ MODELS = {"constant": LinearRegression(), "drifting": TVPRegression(time_varying
 
 def compare(y):
     """One-quarter forecasts from an AR(1), with and without a drifting intercept."""
-    lag = y.shift().to_frame("lag")
     results = {
-        name: rolling_forecast(model, lag, y, start="1989Q4") for name, model in MODELS.items()
+        name: rolling_forecast(LaggedRegressor(model), None, y, start="1989Q4")
+        for name, model in MODELS.items()
     }
     rmse = forecast_errors(results)["rmse"].droplevel("horizon")
     test = diebold_mariano(results["drifting"], results["constant"])

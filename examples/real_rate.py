@@ -14,28 +14,30 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from tvpest import ControlFunctionIV, LinearIV
+from tvpest import ControlFunctionIV, LaggedRegressor, LinearIV
 from tvpest.datasets import load_us_macro
 from tvpest.exceptions import IdentificationWarning
 from tvpest.plotting import plot_bandwidth, plot_volatility
 
 macro = load_us_macro()
 growth = 400 * np.log(macro["realcons"] / macro["pop"]).diff()
-series = pd.DataFrame({"rate": macro["realint"], "inflation": macro["infl"], "growth": growth})
-rate, lags = series[["rate"]], series.shift(2).add_suffix("_lag2")
+X = pd.DataFrame({"rate": macro["realint"], "inflation": macro["infl"]})
 
-linear = LinearIV(instruments=list(lags), cov="hac").fit(rate.join(lags), growth)
+earlier = {"rate": [2], "inflation": [2], "y": [2]}
+linear = LaggedRegressor(
+    LinearIV(cov="hac"), y_lags=0, x_lags={"inflation": []}, instrument_lags=earlier
+).fit(X, growth)
 print(f"With lags as instruments, 2SLS gives {linear.params_['rate']:.2f}.")
 print(linear.effective_f_test_, linear.j_test_, linear.confidence_set("ar"), sep="\n")
 if linear.j_test_.pvalue < 0.05:
     print("The instruments disagree, so neither the estimate nor the set deserves much trust.")
 
 # With its own lags among the regressors, what is left of the rate is news, as the method assumes.
-X = rate.assign(**{f"rate_lag{lag}": rate["rate"].shift(lag) for lag in (1, 2)})
-model = ControlFunctionIV(endog=["rate"], cov="hac").fit(X, growth)
+X = X[["rate"]]
+model = LaggedRegressor(ControlFunctionIV(cov="hac"), y_lags=0, x_lags=[0, 1, 2]).fit(X, growth)
 print("\nWith no instrument:\n", model.summary(), sep="\n")
 
-grid = {"bandwidth": [0.07, 0.1, 0.15, 0.2, 0.3, 0.5]}
+grid = {"estimator__bandwidth": [0.07, 0.1, 0.15, 0.2, 0.3, 0.5]}
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", IdentificationWarning)  # the table shows the strength
     search = GridSearchCV(model, grid, cv=TimeSeriesSplit(4, test_size=20)).fit(X, growth)

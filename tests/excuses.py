@@ -85,7 +85,7 @@ def excuses_standard_error(parameter, message):
     if kind in ("state_variance", "persistence"):
         patterns += [f"state variance of .*'{whose}'.* piled up at zero"]
     if kind in ("state_variance", "lambda"):
-        patterns += ["The drift has no standard error", "are held constant"]
+        patterns += ["The drift has no standard error", "follow from drift", "are held constant"]
     if kind == "noise_variance":
         patterns += ["noise variance has piled up at zero", f"fit .*'{whose}'.* almost exactly"]
     if kind == "sigma":

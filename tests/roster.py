@@ -15,7 +15,21 @@ PUBLIC = [
     for item in map(vars(tvpest).get, tvpest.__all__)
     if isinstance(item, type) and issubclass(item, BaseEstimator)
 ]
-CLASSES = [cls for cls in PUBLIC if issubclass(cls, FilterRegressor)]
+CLASSES = [
+    cls for cls in PUBLIC if issubclass(cls, FilterRegressor) and cls is not tvpest.LaggedRegressor
+]
+#: tests/lagged/ runs these, and holds each of ESTIMATORS to its own results inside one.
+LAGGED = [
+    tvpest.LaggedRegressor(
+        tvpest.LinearIV(instruments=["z1", "z2"], endog=["x"]), y_lags=2, x_lags={"w": [0, 1]}
+    ),
+    tvpest.LaggedRegressor(
+        tvpest.TVPRegression(endog=["x"], instruments=["z1", "z2"], time_varying=["intercept"]),
+        instrument_lags={"x": 1},
+        strategy="direct",
+        max_horizon=5,
+    ),
+]
 #: These have no y, and tests/gmm/test_contract.py runs them.
 WITHOUT_Y = [
     tvpest.GMM(moments.MA1(), weighting="iterated", hac_kernel="parzen", prewhiten=True),
@@ -80,7 +94,7 @@ ESTIMATORS = [
     for cls in CLASSES
     for settings in SETTINGS.get(cls.__name__, [{}])
 ]
-EVERY_SETTING = ESTIMATORS + WITHOUT_Y + TRANSFORMERS
+EVERY_SETTING = ESTIMATORS + WITHOUT_Y + TRANSFORMERS + LAGGED
 ONE_OF_EACH = [next(model for model in EVERY_SETTING if type(model) is cls) for cls in PUBLIC]
 #: The cheapest on each path by which input is read: a regressor, one that takes several outcomes,
 #: a model of one series, moments, and a panel.

@@ -55,6 +55,7 @@ def test_the_reference_lists_every_public_name():
     ("name", "finding"),
     [
         ("interest_rate_rule", "shows no sign of change"),
+        ("forecasting_round", "After the new quarter and the revision, that is 0."),
         ("consumption", "'income' are weak"),
         ("is_it_stable", "1980Q4  1986Q1      22       5.45"),
         ("many_series", "Drift helps realgovt most. At 5%, 0 of"),

@@ -29,6 +29,7 @@ LAYERS = [
     ["_base"],
     ["moments", "stability", "_unwrap"],
     FAMILIES,
+    ["_lagged"],
     TOOLS,
     ["__init__"],
 ]

@@ -71,7 +71,7 @@ def results(model):
         found["average"] = model.forecast(len(X), target="average")["mean"]
         if hasattr(model, "confidence_bands"):
             found["bands"] = model.confidence_bands()
-    elif is_diffuse(model):
+    elif is_diffuse(getattr(model, "estimator_", model)):
         found["bands"] = model.confidence_bands(smoothed=True)
     elif hasattr(model, "confidence_bands"):
         found["bands"] = model.confidence_bands(n_boot=5).shape

@@ -3,8 +3,10 @@
 from tvpest import datasets, exceptions, model_selection, moments, plotting, stability
 from tvpest._base.predictive.predictive import Predictive
 from tvpest._inference.confidence_set import ConfidenceSet
+from tvpest._inference.fluctuation import FluctuationResult
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.summary import Summary
+from tvpest._lagged import LaggedRegressor
 from tvpest.breaks import StructuralBreaks
 from tvpest.gmm import GMM, GaMM, GaMMRegressor
 from tvpest.iv import ControlFunctionIV, IVScoreFilter, LinearIV
@@ -22,9 +24,11 @@ __all__ = [
     "ConfidenceSet",
     "ControlFunctionIV",
     "DynamicFactor",
+    "FluctuationResult",
     "GaMM",
     "GaMMRegressor",
     "IVScoreFilter",
+    "LaggedRegressor",
     "LinearIV",
     "MarkovSwitchingRegression",
     "Predictive",

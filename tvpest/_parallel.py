@@ -76,7 +76,7 @@ def recording_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
     Recording those means changing the warning state of the whole process for a while.
     """
     others = (one for one in threading.enumerate() if one is not threading.current_thread())
-    is_alone = _is_worker.get() or all(one.daemon for one in others)
+    is_alone = _is_worker.get() or all(map(_is_idle, others))
     with ONE_AT_A_TIME, holding_warnings() as held:
         if not is_alone:
             yield held
@@ -85,6 +85,11 @@ def recording_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
             warnings.simplefilter("always")
             yield held
         held += [(str(item.message), item.category) for item in caught]
+
+
+def _is_idle(thread: threading.Thread) -> bool:
+    """Whether it runs no code of the user's. joblib keeps one alive to manage its processes."""
+    return thread.daemon or type(thread).__module__.startswith("joblib.")
 
 
 @contextmanager

@@ -93,7 +93,10 @@ def test_quarters_given_to_a_monthly_model():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda model: model.update(one_row("2009-10").to_frame("a").assign(b=1)), r"frame\[name\]"),
+        (
+            lambda model: model.update(one_row("2009-10").to_frame("a").assign(b=1)),
+            r"frame\[name\]",
+        ),
         (lambda model: model.update(pd.concat([INFLATION, one_row("2009-10")])), "only the rows"),
         (lambda model: model.predict(8), r"forecast\(steps\)"),
         (lambda model: model.forecast(8, 0.9), "level=0.9"),

@@ -136,6 +136,7 @@ class Estimator(BaseEstimator):
         draft = type(self)(**self._settings())
         with guard(), holding_warnings() as held:
             fill(draft)
+        held = list(dict.fromkeys(held))  # an estimator within it may have raised the same
         for message, category in held:
             warn(message, category)
         draft._warnings = [message for message, _ in held]

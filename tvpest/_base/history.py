@@ -5,8 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tvpest._base.predictive.future import Future
 from tvpest._base.regressor import FilterRegressor
 from tvpest._base.sequential import SequentialEstimator
+from tvpest._data.cells import index_of
+from tvpest._data.dates import shared_dates
+from tvpest._data.revision import revised_periods
+from tvpest._data.rows import Rows
+from tvpest._data.sample import Block, join_blocks, spread
+from tvpest._kernels.interrupts import guard
 from tvpest._typing import Data, Floats, Ints
 
 
@@ -36,10 +43,43 @@ def seen_by(estimator: SequentialEstimator) -> Seen:
     return Seen(rows.dates, placement.steps, rows.values, rows.y, roles)
 
 
-def advance(estimator: SequentialEstimator, X: Data, y: Data) -> None:
-    """As ``update``, but outcomes that are all missing are no surprise."""
-    rows = estimator._read(X, y, None)
-    estimator._advance(rows, estimator._place_unseen(rows))
+def rewind(estimator: SequentialEstimator, X: Data) -> None:
+    """Forget the rows that `X` revises, so that the filter resumes at its first."""
+    sample, labels = estimator._sample, index_of(X)
+    dates = (
+        None
+        if labels is None
+        else shared_dates({"X": labels}, fitting=False, precedent=sample.precedent)[1]
+    )
+    periods = revised_periods(sample, Rows(np.empty((len(X), 0)), None, labels, dates))
+    seen = join_blocks(sample.blocks)
+    is_kept = seen.periods < periods.min()
+    if not np.isin(seen.periods[~is_kept], periods).all():
+        raise ValueError(
+            f"A revision changes all later results of {type(estimator).__name__}, so pass every "
+            "row from the first revised one on."
+        )
+    if is_kept.any() and not is_kept.all():
+        estimator.__dict__.update(estimator._revised(Block(*seen.take(is_kept)[:5])))
+
+
+def future_of(estimator: FilterRegressor, X: Data, steps: Ints, n_steps: int) -> Future:
+    """The next periods, of which `X` has the rows at `steps`. It needs no dates."""
+    values = np.full((n_steps, len(estimator._roles.names)), np.nan)
+    if X is not None:
+        values[steps] = estimator._read(X, None, None, outcomes=False).values
+    with guard():
+        return estimator._future(Rows(values, None, None, None), np.arange(n_steps))
+
+
+def later_columns(estimator: object, n_steps: int) -> dict[str, Floats] | None:
+    """If it takes lags itself: the columns whose later values its forecasts use, as seen so far."""
+    if not isinstance(estimator, FilterRegressor):
+        return None
+    if (columns := estimator._later_columns(n_steps)) is None:
+        return None
+    values = spread(estimator._sample.column("values"), estimator._sample.column("periods"))
+    return {estimator._roles.names[j]: values[:, j] for j in columns}
 
 
 def mean_ahead(estimator: FilterRegressor, n_steps: int) -> Floats:

@@ -10,13 +10,14 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.model import FilterPass, RegressionModel
+from tvpest._base.predictive.future import Future
 from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
 from tvpest._base.sequential import Absorbed, SequentialEstimator, bands_frame
-from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, quote, warn
+from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, warn
 from tvpest._data.columns import INTERCEPT, Roles, assign_roles, idle_roles, with_outcomes
 from tvpest._data.dates import show
 from tvpest._data.design import Design
-from tvpest._data.estimable import check_estimable, leave_out_idle
+from tvpest._data.estimable import check_estimable, leave_out_idle, warn_of_waking
 from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
 from tvpest._data.sample import spread
 from tvpest._inference.instruments import regress
@@ -47,6 +48,8 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
     _takes_several_outcomes: ClassVar[bool] = False
     #: X is validated, and gives the rows their number and dates, but has no coefficients.
     _ignores_X: ClassVar[bool] = False
+    #: Its coefficients never move, so errors that overlap cannot pass for a change.
+    _is_constant: ClassVar[bool] = False
     #: Why a prediction lacks its `FilterPass.lagged` part.
     _why_unpredictable: ClassVar[str] = "a lag of y"
 
@@ -240,7 +243,7 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
         """
         check_is_fitted(self)
         rows = self._read(X, y, Z)
-        design, result = self._run(rows, placement := self._place(rows))
+        design, result = self._run(rows, placement := self._place_to_filter(rows))
         predictions = (result.structural(design.X) + result.control)[placement.steps]
         self._warn_of_gaps(predictions, rows, result, instruments=bool(self._roles.instruments))
         return rows.restore(predictions)
@@ -335,6 +338,10 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             raise ValueError(f"steps is {steps}, but X has {len(rows.values)} rows.")
         if not resume:
             return rows, sample.place(rows, False).steps
+        return rows, self._steps_ahead(rows)
+
+    def _steps_ahead(self, rows: Rows) -> Ints:
+        sample = self._sample
         by_date = rows.dates is not None and sample.is_dated
         placement = sample.place(rows, "auto" if by_date or sample.reordered else True)
         if not placement.resumes:
@@ -342,7 +349,16 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
                 f"X must be dated after the sample, which ends at {show(sample.last_date)}. "
                 "For rows within it, use predict."
             )
-        return rows, placement.steps
+        return placement.steps
+
+    def _future(self, rows: Rows, periods: Ints) -> Future:
+        """Every period from the end of the sample through the last of these rows."""
+        design, result = self._pass(rows._replace(y=None), periods, self._state)
+        return self._model.predictive(design, self._state, result.structural(design.X))
+
+    def _later_columns(self, n_steps: int) -> list[int] | None:
+        """Those of X whose values after the sample its forecasts use, if it takes lags itself."""
+        return None
 
     def _arrange(self, rows: Rows, steps: Ints) -> Design:
         y = None if rows.y is None else spread(rows.y, steps)
@@ -373,20 +389,15 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
         assert rows.y is not None
         roles, lacks_y = self._roles, np.isnan(rows.y.reshape(len(rows.y), -1).sum(axis=1))
         lacks_X = np.isnan(rows.values[:, roles.regressors + roles.instruments]).any(axis=1)
-        if changed := [roles.names[i] for i in roles.idle if (abs(rows.values[:, i]) > 0).any()]:
-            warn(
-                f"The fit left out {quote(changed)}, which was all zero, so its effect in these "
-                "rows passes for an error. Refit to learn its coefficient.",
-                DataWarning,
-            )
+        warn_of_waking(roles, rows.values)
         if (wasted := lacks_X & ~lacks_y).any():
             self._warn_of_waste(rows, int(wasted.argmax()), "a value of X")
         elif lacks_y[newest] and not lacks_y.all():
             self._warn_of_waste(rows, newest, "y")
         elif lacks_y.all():
             warn(
-                "Every new y is missing, and update cannot fill those periods in later. If y is a "
-                "change, difference the whole series before you select the new rows.",
+                "Every new y is missing. If y is a change, difference the whole series before you "
+                "select the new rows, and fill these in with update(..., revise=True).",
                 DataWarning,
             )
 

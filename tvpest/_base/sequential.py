@@ -16,8 +16,9 @@ from tvpest._data.cells import check_unique
 from tvpest._data.dates import show
 from tvpest._data.doubts import warn_of_new_dates
 from tvpest._data.frequency import infer_calendar
+from tvpest._data.revision import merge
 from tvpest._data.rows import Rows
-from tvpest._data.sample import Placement, Sample, first_steps
+from tvpest._data.sample import Block, Placement, Sample, first_steps
 from tvpest._kernels.interrupts import guard
 from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning, LookAheadWarning
@@ -63,23 +64,30 @@ class SequentialEstimator(Estimator):
     @abstractmethod
     def _path_names(self) -> list[str]: ...
 
-    def update(self, X: Data, y: Data = None, *, Z: Data = None) -> Self:
+    def update(self, X: Data, y: Data = None, *, Z: Data = None, revise: bool = False) -> Self:
         """Move the filter over new rows, with the parameters fixed.
 
         The rows join the sample, so every per-row result grows and `coef_` is for the period
-        after them. The cost does not depend on the sample's length. Old rows are an error.
+        after them. The cost does not depend on the sample's length, unless it is revised.
 
         Parameters
         ----------
         X, y, Z
             As in `fit`, so a model without regressors takes the series alone.
+        revise : bool, default=False
+            Rows that were already seen replace the old ones, and the filter runs again. They are
+            matched by date or by label. Otherwise old rows are an error.
 
         Returns
         -------
         self
         """
         check_is_fitted(self)
+        check_flag("revise", revise)
         rows = self._read(X, y, Z)
+        if revise:
+            self._revise(merge(self._sample, rows))
+            return self
         steps = self._place_unseen(rows)
         self._check_update(rows, int(steps.argmax()))
         self._advance(rows, steps)
@@ -165,8 +173,8 @@ class SequentialEstimator(Estimator):
 
     def _warn_of_waste(self, rows: Rows, row: int, lacking: str) -> None:
         warn(
-            f"The new row {show(rows.names[row])} lacks {lacking}, so nothing is learned from it, "
-            "and update cannot fill it in later. If it will be completed, leave it out until then.",
+            f"The new row {show(rows.names[row])} lacks {lacking}, so nothing is learned from it "
+            "until you complete it with update(..., revise=True).",
             DataWarning,
         )
 
@@ -179,7 +187,19 @@ class SequentialEstimator(Estimator):
         if X is None and y is None and Z is None:
             return self._sample.rows()
         rows = self._read(X, y, Z)
-        return rows, self._place(rows, resume)
+        return rows, self._place_to_filter(rows, resume)
+
+    def _place_to_filter(self, rows: Rows, resume: bool | str = "auto") -> Placement:
+        placement = self._place(rows, resume)
+        is_fresh = resume == "auto" and not placement.resumes and placement.start is None
+        if is_fresh and self._sample.is_tail(rows):
+            warn(
+                "These rows overlap the end of the sample, so the filter starts afresh at the "
+                "first, and knows nothing of earlier ones. To take in a revision, call "
+                "update(..., revise=True) and then filter(). If you mean it, pass resume=False.",
+                DataWarning,
+            )
+        return placement
 
     def _start(self, placement: Placement) -> Any:
         if placement.resumes:
@@ -210,6 +230,17 @@ class SequentialEstimator(Estimator):
         n_obs, changes = self._absorb(rows, steps, self._state)
         self.__dict__.update(changes, n_obs_=self.n_obs_ + n_obs)  # in one step, for Ctrl-C
 
+    def _revised(self, block: Block) -> dict[str, Any]:
+        """The attributes that change if these rows become the whole sample."""
+        data, result = self._pass(block.rows, block.periods, self._model.initial_state())
+        n_obs, results, attributes = self._absorbed(data, result)
+        by_row: Any = {name: values[block.periods] for name, values in results.items()}
+        sample = self._sample.replaced(block._replace(**by_row))
+        return attributes | {"_sample": sample, "_state": result.state, "n_obs_": n_obs}
+
+    def _revise(self, block: Block) -> None:
+        self.__dict__.update(self._revised(block))
+
     def _adopt(self, model: Model, rows: Rows, steps: Ints) -> None:
         """The last step of a fit: hold the model, and filter the rows with it."""
         self._model = model
@@ -221,8 +252,7 @@ class SequentialEstimator(Estimator):
         return pd.DataFrame(path, index=index, columns=self._path_names())
 
     def _describe_sample(self) -> str:
-        fitted, *updates = self._sample.blocks
-        dates = fitted.dates
+        dates, updates = self._sample.fitted_rows()[0].dates, self._sample.blocks[1:]
         span = "" if dates is None else f"{show(dates.min())} to {show(dates.max())}, "
         text = f"{span}{self._n_obs_fitted} complete rows"
         text += ", put in time order" * self._sample.reordered
@@ -230,7 +260,7 @@ class SequentialEstimator(Estimator):
             text += f"; {self.n_obs_ - self._n_obs_fitted} more by update"
             text += f", to {show(self._sample.last_date)}" * (dates is not None)
             text += ", which the estimates do not use"
-        return text
+        return text + "; revised since the fit" * (self._sample.unrevised is not None)
 
     def _describe_calendar(self) -> str:
         return self._sample.describe_calendar()
@@ -290,6 +320,7 @@ class SequentialEstimator(Estimator):
                     if rows.dates is not None and sample.is_dated
                     else "they repeat rows of the sample."
                 )
+                + " To replace old rows, pass revise=True."
             )
         if rows.dates is not None and sample.is_dated:
             warn_of_new_dates(sample.calendar, sample.last_date, rows.dates, placement.steps)

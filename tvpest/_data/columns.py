@@ -8,13 +8,21 @@ import numpy as np
 from tvpest._checks import is_integer, list_items, pick_names, quote
 from tvpest._data.cells import Table, check_unique
 from tvpest._data.design import Design
-from tvpest._typing import ColumnSpec, Floats
+from tvpest._typing import ColumnSpec, Floats, Ints
 
 INTERCEPT = "intercept"
 COLUMN_ROUTE = (
     "Instruments are safest as columns of X, named in instruments=, because columns survive "
     "every splitter, scorer and pipeline."
 )
+
+
+class Lag(NamedTuple):
+    """A column that is a lag of y or of an endogenous column. Positions are as in `Roles`."""
+
+    column: int
+    source: int  #: −1 for y
+    lag: int
 
 
 class Roles(NamedTuple):
@@ -30,6 +38,7 @@ class Roles(NamedTuple):
     #: Regressors, and instruments, that the fit left out since they were all zero.
     idle: Sequence[int] = ()
     idle_instruments: Sequence[int] = ()
+    lags: list[Lag] | None = None  #: known only within a ``LaggedRegressor``
 
     @property
     def coef_names(self) -> list[str]:
@@ -105,6 +114,22 @@ class Roles(NamedTuple):
             endog=[self.intercept + self.regressors.index(i) for i in self.endog],
             observed=~np.isnan(total),
         )
+
+    def lag_links(self) -> Ints:
+        """For each of `lags`: its columns of `Design.X` and Z, its source's of X, and its lag.
+
+        A column that it does not have is −1, and so is the source y.
+        """
+
+        def place(column: int, among: list[int]) -> int:
+            return self.intercept + among.index(column) if column in among else -1
+
+        X, Z = self.regressors, self._exogenous
+        links = [
+            (place(column, X), place(column, Z), place(source, X), lag)
+            for column, source, lag in self.lags or ()
+        ]
+        return np.array(links, dtype=np.int64).reshape(-1, 4)
 
     def pick_endog(self, regressor: str | int | None) -> int:
         """The place among `endog` of the column that a user means."""

@@ -6,7 +6,7 @@ from tvpest._checks import quote, warn
 from tvpest._data.columns import Roles
 from tvpest._data.design import Design
 from tvpest._typing import Floats
-from tvpest.exceptions import IdentificationWarning
+from tvpest.exceptions import DataWarning, IdentificationWarning
 
 #: Columns of unit length are collinear if a combination of them is shorter than this.
 #: Estimators square the design, so about half of the digits is all that there is.
@@ -113,3 +113,13 @@ def find_collinear(matrix: Floats, names: list[str]) -> list[str]:
     _, lengths, directions = np.linalg.svd(matrix, full_matrices=False)
     null = np.abs(directions[lengths < _RANK_TOLERANCE])
     return [name for name, loads in zip(names, (null > 1e-4).any(axis=0), strict=True) if loads]
+
+
+def warn_of_waking(roles: Roles, values: Floats) -> None:
+    """Of new rows, if a column that `leave_out_idle` left out is no longer zero."""
+    if changed := [roles.names[i] for i in roles.idle if (abs(values[:, i]) > 0).any()]:
+        warn(
+            f"The fit left out {quote(changed)}, which was all zero, so its effect in these rows "
+            "passes for an error. Refit to learn its coefficient.",
+            DataWarning,
+        )

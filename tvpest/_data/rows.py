@@ -136,14 +136,14 @@ def join_without_outcome(X: Table, Z: Table | None, precedent: Precedent | None 
     return rows._replace(y=np.full(len(rows.values), np.nan))
 
 
-def read_series_pair(named: dict[str, Data]) -> Floats:
-    """Two series of the same periods as the columns of one array, in time order."""
+def read_series_pair(named: dict[str, Data]) -> pd.DataFrame:
+    """Two series of the same periods as the columns of one frame, in time order."""
     tables = {role: read_table(data, role) for role, data in named.items()}
     if any(table.values.shape[1] != 1 for table in tables.values()):
         raise ValueError(f"{' and '.join(named)} must each be one series.")
     _, dates = _shared_rows(tables, fitting=False)
     values = np.hstack([table.values for table in tables.values()])
-    return values if dates is None else values[dates.argsort()]
+    return pd.DataFrame(values, dates, list(named)).sort_index()
 
 
 def _pad_instruments(X: Table, roles: Roles) -> Table:

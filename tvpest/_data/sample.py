@@ -30,6 +30,11 @@ class Block(NamedTuple):
     def rows(self) -> Rows:
         return Rows(self.values, self.y, self.labels, self.dates)
 
+    def take(self, rows: Ints | Bools) -> "Block":
+        fields: list[Any] = list(self)
+        taken: list[Any] = [None if field is None else field[rows] for field in fields]
+        return Block(*taken)
+
 
 class Placement(NamedTuple):
     steps: Ints  #: each row's periods since the state that the filter starts from
@@ -46,6 +51,7 @@ class Sample(NamedTuple):
     n_periods: int = 0
     last_date: Any = None
     reordered: bool = False  #: fit had to put its rows in time order
+    unrevised: Block | None = None  #: what fit saw, once there has been a revision
 
     @property
     def is_dated(self) -> bool:
@@ -60,16 +66,17 @@ class Sample(NamedTuple):
         return np.concatenate([getattr(block, key) for block in self.blocks])
 
     def labels(self) -> pd.Index:
-        return _join(self.blocks).labels
+        return join_blocks(self.blocks).labels
 
     def rows(self) -> tuple[Rows, Placement]:
         """Every row seen, placed from the initial state."""
-        seen = _join(self.blocks)
+        seen = join_blocks(self.blocks)
         return seen.rows, Placement(seen.periods, resumes=False, is_sample=True)
 
     def fitted_rows(self) -> tuple[Rows, Ints]:
         """The rows that ``fit`` saw, and their periods."""
-        return self.blocks[0].rows, self.blocks[0].periods
+        block = self.unrevised or self.blocks[0]
+        return block.rows, block.periods
 
     def rows_through(self, rows: Rows, periods: Ints) -> tuple[Rows, Ints]:
         """Every row seen, then those of `rows` that lie past the end, and their periods."""
@@ -120,12 +127,30 @@ class Sample(NamedTuple):
         # Merging neighbours of like size keeps blocks few, at a cost that does not grow with
         # the sample. The first block stays apart: it is what fit saw.
         while len(blocks) > 2 and len(blocks[-2].values) <= 2 * len(blocks[-1].values):
-            blocks[-2:] = [_join(blocks[-2:])]
+            blocks[-2:] = [join_blocks(blocks[-2:])]
         return self._replace(
             blocks=blocks,
             n_periods=self.n_periods + int(steps.max()) + 1,
             last_date=None if dates is None else dates[np.argmax(steps)],
         )
+
+    def replaced(self, rows: Block) -> "Sample":
+        """The sample with these rows in place of all of its own."""
+        fitted, newest = self.unrevised or self.blocks[0], int(rows.periods.argmax())
+        is_later = rows.periods > fitted.periods.max()
+        return self._replace(
+            blocks=[rows.take(part) for part in (~is_later, is_later) if part.any()],
+            n_periods=int(rows.periods[newest]) + 1,
+            last_date=None if rows.dates is None else rows.dates[newest],
+            unrevised=Block(*fitted[:5]),
+        )
+
+    def is_tail(self, rows: Rows) -> bool:
+        """Whether dated rows begin after the sample's first, and take in its last."""
+        if rows.dates is None or not self.is_dated:
+            return False
+        periods = self.place_among(self.calendar.conform(rows.dates))
+        return bool(0 < periods.min() < self.n_periods <= periods.max() + 1)
 
     def place(self, rows: Rows, resume: bool | str = "auto") -> Placement:
         """Apply the one rule on where rows stand. `resume` overrides it."""
@@ -199,14 +224,17 @@ class Sample(NamedTuple):
         """For rows that do not resume the sample, their periods in it; negative before it."""
         if rows.dates is None or not self.is_dated:
             return placement.steps
-        dates = self.calendar.conform(rows.dates)
+        return self.place_among(self.calendar.conform(rows.dates))
+
+    def place_among(self, dates: pd.Index) -> Ints:
+        """The periods of dates that conform to the calendar."""
         if self.calendar.counts_periods:
             return self.calendar.periods(dates)
         seen, is_later = self.rows()[0].names.sort_values(), dates > self.last_date
         periods = np.sort(self.column("periods"))[seen.searchsorted(dates) * ~is_later]
-        periods[is_later] = self.n_periods + self.calendar.periods_after(
-            self.last_date, dates[is_later]
-        )
+        if is_later.any():
+            steps = self.calendar.periods_after(self.last_date, dates[is_later])
+            periods[is_later] = self.n_periods + steps
         return periods
 
     def _place_by_date(self, dates: pd.Index, resume: bool | str) -> Placement:
@@ -277,7 +305,7 @@ def _agree(one: Floats, other: Floats, sizes: Floats) -> Bools:
     return ((np.abs(one - other) <= tolerance) | (np.isnan(one) & np.isnan(other))).all(axis=-1)
 
 
-def _join(blocks: list[Block]) -> Block:
+def join_blocks(blocks: list[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     fields: list[Any] = []

@@ -8,6 +8,8 @@ from tvpest._typing import Floats, Ints
 
 #: The integral in a Student-t mixture's CRPS has panels around this many of its components.
 _MOST_PANELLED = 32
+#: Pairs of components are formed for this many at a time.
+_BLOCK = 128
 
 
 class Mixture:
@@ -32,6 +34,9 @@ class Mixture:
 
     def __len__(self) -> int:
         return len(self.centres)
+
+    def take(self, rows: slice) -> "Mixture":
+        return Mixture(self.weights[rows], self.centres[rows], self.scales[rows], self.inverse_df)
 
     def std(self) -> Floats:
         stretch = 1 / (1 - 2 * self.inverse_df) if self.inverse_df < 0.5 else np.inf
@@ -106,9 +111,11 @@ class Mixture:
         weights, centres, scales = self.weights[place], self.centres[place], self.scales[place]
         if not self.inverse_df:  # the difference of two normals is normal
             total = 0.0
-            for weight, centre, scale in zip(weights, centres, scales, strict=True):
-                both = np.hypot(scales, scale)
-                total += weight * weights @ (both * self._mean_distance((centres - centre) / both))
+            for first in range(0, len(weights), _BLOCK):
+                rows = slice(first, first + _BLOCK)
+                both = np.hypot(scales, scales[rows, None])
+                distances = both * self._mean_distance((centres - centres[rows, None]) / both)
+                total += weights[rows] @ distances @ weights
             return total / 2
         if len(weights) == 1:
             df = 1 / self.inverse_df

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tvpest._checks import check_choice, check_integer, quote, warn
-from tvpest._data.rows import read_series_pair
+from tvpest._checks import check_choice, is_integer, is_number, warn
 from tvpest._inference.covariance import long_run_covariance
+from tvpest._inference.fluctuation import FluctuationResult, fluctuation_pvalue
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.losses import LOSSES, loss_pairs, shared_results
 from tvpest._typing import Data, Floats
 from tvpest.exceptions import DataWarning
 
-_COLUMNS = ["origin", "horizon", "forecast", "actual"]
 _NULLS = {
-    "two-sided": "the two forecasts have the same mean {} error",
-    "less": "the first forecast's mean {} error is no smaller than the second's",
-    "greater": "the first forecast's mean {} error is no larger than the second's",
+    "two-sided": "the two forecasts have the same mean {}",
+    "less": "the first forecast's mean {} is no smaller than the second's",
+    "greater": "the first forecast's mean {} is no larger than the second's",
 }
 
 
@@ -34,7 +34,8 @@ def forecast_errors(forecasts: pd.DataFrame | Mapping[str, pd.DataFrame]) -> pd.
     pandas.DataFrame
         Indexed by horizon, and for a dict by model too. The columns are ``n``, the forecasts
         that have an outcome; ``mean_error``, of the outcome less the forecast; ``mae`` and
-        ``rmse``.
+        ``rmse``. Results that have them add the mean ``log_score`` and ``crps``, and for each
+        quantile the share of outcomes at or below it.
 
     Examples
     --------
@@ -48,7 +49,9 @@ def forecast_errors(forecasts: pd.DataFrame | Mapping[str, pd.DataFrame]) -> pd.
     1        2        -3.0  4.0   5.0
     """
     named = forecasts if isinstance(forecasts, Mapping) else {"forecasts": forecasts}
-    errors = _shared_errors(named)
+    results = shared_results(named)
+    errors = results.pop("error")
+    results.pop("pit", None)
 
     def by_horizon(values: pd.DataFrame, statistic: str = "mean") -> pd.Series:
         return values.groupby("horizon").agg(statistic).stack(future_stack=True)
@@ -61,6 +64,8 @@ def forecast_errors(forecasts: pd.DataFrame | Mapping[str, pd.DataFrame]) -> pd.
             "rmse": by_horizon(errors**2) ** 0.5,
         }
     )
+    for name, values in results.items():
+        table[name] = by_horizon(values)
     return table if isinstance(forecasts, Mapping) else table.droplevel("model")
 
 
@@ -83,10 +88,11 @@ def diebold_mariano(
     ----------
     first, second : pandas.DataFrame or array-like
         Two results of `rolling_forecast`, which are compared on the origins that both have. Or
-        two series of errors, from the same consecutive origins.
+        two series from the same consecutive origins: of errors, or of the scores that `loss` names.
     horizon : int, optional
         Needed for results with several horizons. For series of errors the default is 1.
-    loss : {"squared", "absolute"}, default="squared"
+    loss : {"squared", "absolute", "crps", "log_score"}, default="squared"
+        The last two need results with ``density=True``. The loss is minus the log score.
     alternative : {"two-sided", "less", "greater"}, default="two-sided"
         "less" is that the first has the smaller loss.
 
@@ -95,12 +101,9 @@ def diebold_mariano(
     TestResult
         The statistic is negative if the first is the more accurate.
     """
-    check_choice("loss", loss, ("squared", "absolute"))
     check_choice("alternative", alternative, list(_NULLS))
-    if horizon is not None:
-        check_integer("horizon", horizon, 1)
-    errors, horizon = _paired_errors(first, second, horizon)
-    losses = np.abs(errors) ** (2 if loss == "squared" else 1)
+    pairs, horizon = loss_pairs(first, second, horizon, loss)
+    losses = pairs.to_numpy()
     gaps = losses[:, 0] - losses[:, 1]
     n = int(np.count_nonzero(~np.isnan(gaps)))
     if n <= horizon:
@@ -112,14 +115,71 @@ def diebold_mariano(
     mean = np.nanmean(gaps)
     variance = _variance_of_sum(np.nan_to_num(gaps - mean), horizon)
     correction = np.sqrt((n - horizon) * (n - horizon + 1)) / n
-    if np.nanmax(np.abs(gaps)) <= 1e-12 * np.nanmax(losses):  # the same, up to rounding
+    if np.nanmax(np.abs(gaps)) <= 1e-12 * np.nanmax(np.abs(losses)):  # the same, up to rounding
         statistic = 0.0
     else:
         statistic = correction * n * mean / np.sqrt(variance) if variance else mean * np.inf
     below, above = special.stdtr(n - 1, statistic), special.stdtr(n - 1, -statistic)
     pvalue = {"two-sided": 2 * min(below, above), "less": below, "greater": above}[alternative]
-    null = f"at horizon {horizon}, {_NULLS[alternative].format(loss)}"
+    null = f"at horizon {horizon}, {_NULLS[alternative].format(LOSSES[loss])}"
     return TestResult(float(statistic), float(pvalue), n - 1, null, "Diebold-Mariano")
+
+
+def fluctuation_test(
+    first: Data,
+    second: Data,
+    *,
+    horizon: int | None = None,
+    loss: str = "squared",
+    window: float = 0.3,
+) -> FluctuationResult:
+    """Giacomini and Rossi's (2010) test that two forecasts were equally accurate at all times.
+
+    It is a Diebold-Mariano statistic in a moving window, with the whole sample's variance. So it
+    can find a spell in which one was the better, though their averages are alike.
+
+    Parameters
+    ----------
+    first, second, horizon, loss
+        As in `diebold_mariano`.
+    window : float or int, default=0.3
+        The share of the forecasts in each window, or their number.
+
+    Returns
+    -------
+    FluctuationResult
+        Its ``sequence`` is negative where the first was the more accurate.
+
+    Examples
+    --------
+    >>> from tvpest.datasets import load_us_macro
+    >>> inflation = load_us_macro()["infl"]
+    >>> last, mean = inflation.shift(), inflation.shift().rolling(4).mean()
+    >>> fluctuation_test(inflation - last, inflation - mean).pvalue > 0.05
+    True
+    """
+    pairs, horizon = loss_pairs(first, second, horizon, loss)
+    if not (window >= 2 if is_integer(window) else is_number(window) and 0 < window < 1):
+        raise ValueError(
+            f"window must be a share between 0 and 1, or a number of forecasts; got {window!r}."
+        )
+    gaps = pairs.iloc[:, 0] - pairs.iloc[:, 1]
+    known = gaps.dropna()
+    n = len(known)
+    size = int(window) if is_integer(window) else round(window * n)
+    if not max(horizon, 4) < size < n:
+        raise ValueError(
+            f"The window has {size} of the {n} forecasts with an outcome. At horizon {horizon} it "
+            f"needs at least {max(horizon, 4) + 1}, and fewer than all."
+        )
+    variance = _variance_of_sum(np.nan_to_num(gaps.to_numpy()), horizon) / (n - 1)
+    is_same = known.abs().max() <= 1e-12 * pairs.abs().max(axis=None)
+    scale = np.inf if is_same else np.sqrt(variance * size)
+    sequence = (known.rolling(size).sum().iloc[size - 1 :] / scale).rename("statistic")
+    statistic, share = float(sequence.abs().max()), size / n
+    null = f"at horizon {horizon}, {_NULLS['two-sided'].format(LOSSES[loss])} at all times"
+    pvalue = fluctuation_pvalue(statistic, share)
+    return FluctuationResult(statistic, pvalue, None, null, "Fluctuation", sequence, share)
 
 
 def _variance_of_sum(centred: Floats, horizon: int) -> float:
@@ -129,41 +189,3 @@ def _variance_of_sum(centred: Floats, horizon: int) -> float:
         return float(variance)
     warn("The variance estimate is not positive, so it uses Bartlett weights.", DataWarning)
     return float(long_run_covariance(centred[:, None], horizon - 1)[0, 0])
-
-
-def _paired_errors(first: Data, second: Data, horizon: int | None) -> tuple[Floats, int]:
-    """Origins × 2, in time order, and the horizon."""
-    if not any("forecast" in getattr(errors, "columns", ()) for errors in (first, second)):
-        return read_series_pair({"first": first, "second": second}), horizon or 1
-    errors = _shared_errors({"first": first, "second": second})
-    available = errors.index.unique("horizon").tolist()
-    if horizon is None and len(available) == 1:
-        horizon = available[0]
-    if horizon is None or horizon not in available:
-        raise ValueError(f"The results share the horizons {available}. Choose one with horizon=.")
-    return errors.xs(horizon, level="horizon").to_numpy(), horizon
-
-
-def _shared_errors(named: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """A column per model, indexed by origin and horizon; NaN where any model has no error."""
-    if not named:
-        raise ValueError("There are no forecasts to compare.")
-    frames = {}
-    for name, frame in named.items():
-        if not isinstance(frame, pd.DataFrame) or not set(_COLUMNS) <= set(frame.columns):
-            raise ValueError(
-                f"{name!r} must be a result of rolling_forecast, with columns {quote(_COLUMNS)}."
-            )
-        frames[name] = frame.set_index(["origin", "horizon"])[["forecast", "actual"]].astype(float)
-        if not frames[name].index.is_unique:
-            raise ValueError(f"{name!r} has more than one forecast for an origin and horizon.")
-    joined = pd.concat(frames, axis=1, join="inner", names=["model", None]).sort_index()
-    if joined.empty:
-        kinds = {name: str(frame["origin"].dtype) for name, frame in named.items()}
-        hint = f" Their origins are of different types: {kinds}." * (len(set(kinds.values())) > 1)
-        raise ValueError(f"The forecasts have no origin and horizon in common.{hint}")
-    actual, forecast = (joined.xs(key, axis=1, level=1) for key in ("actual", "forecast"))
-    if (actual.max(axis=1) - actual.min(axis=1) > 1e-6 * actual.abs().max(axis=None)).any():
-        raise ValueError("The forecasts are of different outcomes: their 'actual' values differ.")
-    errors = actual - forecast
-    return errors.where(errors.notna().all(axis=1), axis=0)

@@ -1,21 +1,26 @@
 """Any regressor, as something that is fitted to a window and forecasts from an origin."""
 
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.utils import get_tags
 
-from tvpest._base.history import advance, mean_ahead
+from tvpest._base.history import future_of, is_univariate, later_columns, mean_ahead
+from tvpest._base.predictive.future import Future, LaterFuture
+from tvpest._base.predictive.residual import ResidualFuture
 from tvpest._base.regressor import FilterRegressor
+from tvpest._base.sequential import SequentialEstimator
+from tvpest._checks import holding_warnings, warn
 from tvpest._data.cells import as_pandas_or_numpy
-from tvpest._typing import Bools, Floats, Ints
-from tvpest._unwrap import Parts, unwrap
+from tvpest._typing import Bools, Ints
+from tvpest._unwrap import Parts, held_out_errors, takes_gaps, unwrap
 from tvpest.model_selection._history import History, as_table, take
-from tvpest.statespace import DynamicFactor
+from tvpest.model_selection._update import update
 
 
 class Forecaster:
@@ -23,14 +28,14 @@ class Forecaster:
 
     def __init__(self, estimator: Any, history: History, warm_start: bool) -> None:
         self.estimator, self.history = estimator, history
-        transformers, final = unwrap(estimator)
-        self.is_filter = isinstance(final, FilterRegressor)
+        final = unwrap(estimator).final
+        self.is_filter = isinstance(final, SequentialEstimator)
+        self.has_outcome = not self.is_filter or isinstance(final, FilterRegressor)
         self.is_warm = warm_start and self.is_filter and "warm_start" in final.get_params()
         self.model: Any = None
         #: Rows that the estimator can be given. scikit-learn's own cannot skip one.
         self.usable = np.ones(len(history.y), dtype=bool)
-        imputes = any(map(_imputes, estimator.get_params().values()))
-        if not (self.is_filter or imputes or all(map(_allows_nan, [*transformers, final]))):
+        if not (self.is_filter or takes_gaps(estimator)):
             self.usable = _complete(history.X)
 
     def fit(self, first: int, origin: int) -> None:
@@ -43,35 +48,64 @@ class Forecaster:
         rows = self._usable_rows(first, origin + 1)
         if not self.is_filter:
             rows = rows[history.y.notna().to_numpy()[rows]]
-        if history.X is None:
-            self.model.fit(history.y.iloc[rows])
-        else:
-            self.model.fit(take(history.X, rows), history.y.iloc[rows])
-        self.parts: Parts = unwrap(self.model)
+        X, y = None if history.X is None else take(history.X, rows), history.y.iloc[rows]
+        model = self.model.fit(*[y] if X is None else [X, y] if self.has_outcome else [X])
+        self.parts: Parts = unwrap(model)
         self.first, self.seen = first, origin
+        self._errors = cache(lambda: held_out_errors(model, X, y.to_numpy()))
 
-    def forecast(self, origin: int, out: Floats) -> None:
-        """Fill in the next periods that have regressors. A failure leaves the earlier ones."""
-        history, final = self.history, self.parts.final
-        if origin > self.seen and self.is_filter:
-            rows = np.arange(self.seen + 1, origin + 1)
-            X = None if history.X is None else self._in_real_time(rows)
-            advance(final, X, history.y.iloc[rows])
-            self.seen = origin
-        if history.X is None:
-            out[:] = mean_ahead(final, len(out))
+    def reach(self, row: int) -> None:
+        """Move a filter through this row. Transformers need not: they get the whole window."""
+        if row > self.seen and self.is_filter:
+            rows = np.arange(self.seen + 1, row + 1)
+            X = None if self.history.X is None else self._in_real_time(rows)
+            y = self.history.y.iloc[rows] if self.has_outcome else None
+            with holding_warnings() as held:
+                update(self.parts.final, X, y)
+            for message, category in held:
+                if "revise=True" not in message:  # a history's incomplete rows are no surprise
+                    warn(message, category)
+        self.seen = row
+
+    def means(self, origin: int, n_steps: int) -> Iterator[tuple[int, float]]:
+        """The forecast of each step that has regressors, so that a failure leaves the earlier."""
+        final, n_unseen = self.parts.final, self._n_unseen(origin)
+        if self.history.X is None:
+            yield from enumerate(mean_ahead(final, n_unseen + n_steps)[n_unseen:])
             return
-
-        stop = int(np.searchsorted(history.periods, history.periods[origin] + len(out), "right"))
-        rows = self._usable_rows(origin + 1, stop)
-        steps = history.periods[rows] - history.periods[origin] - 1
+        rows, steps = self._rows_ahead(n_unseen + n_steps)
+        steps = steps - n_unseen
         if self.is_filter and rows.size:  # whose predictions never use a later row
             with suppress(Exception):
-                out[steps] = final.predict(self._in_real_time(rows))
+                means = final.predict(self._in_real_time(rows))
+                yield from zip(steps[steps >= 0], means[steps >= 0], strict=True)
                 return
         for count, step in enumerate(steps, 1):
             inputs = self._in_real_time if self.is_filter else self._inputs
-            out[step] = np.ravel(final.predict(inputs(rows[:count])))[-1]
+            if step >= 0:
+                yield step, np.ravel(final.predict(inputs(rows[:count])))[-1]
+
+    def future(self, origin: int, n_steps: int) -> Future:
+        """The distribution of the periods after the origin."""
+        final, n_unseen = self.parts.final, self._n_unseen(origin)
+        if not self.is_filter:
+            found = dict(self.means(origin, n_steps))
+            means = np.array([found.get(step, np.nan) for step in range(n_steps)])
+            return ResidualFuture(means, self._errors)
+        rows, steps = self._rows_ahead(n_ahead := n_unseen + n_steps)
+        is_needed = self.history.X is not None and not is_univariate(final)
+        is_needed &= bool(rows.size) and later_columns(final, n_ahead) != {}
+        X = self._in_real_time(rows) if is_needed else None
+        return LaterFuture.of(future_of(final, X, steps, n_ahead), n_unseen)
+
+    def _n_unseen(self, origin: int) -> int:
+        """The periods of the gap."""
+        return int(self.history.periods[origin] - self.history.periods[self.seen])
+
+    def _rows_ahead(self, n_steps: int) -> tuple[Ints, Ints]:
+        periods = self.history.periods - self.history.periods[self.seen] - 1
+        rows = self._usable_rows(self.seen + 1, int(np.searchsorted(periods, n_steps)))
+        return rows, periods[rows]
 
     def _usable_rows(self, first: int, stop: int) -> Ints:
         return first + np.flatnonzero(self.usable[first:stop])
@@ -90,21 +124,6 @@ class Forecaster:
         frames = [pd.DataFrame(as_pandas_or_numpy(self._inputs(one), "X")) for one in batches]
         frame = pd.concat(frames) if len(frames) > 1 else frames[0]
         return frame.set_axis(self.history.y.index[rows])
-
-
-def hides_a_filter(estimator: Any) -> bool:
-    """Whether a tvpest estimator sits in a wrapper through which it cannot be updated."""
-    final = unwrap(estimator).final
-    return any(isinstance(part, FilterRegressor) for part in final.get_params().values())
-
-
-def _imputes(part: Any) -> bool:
-    """Whether a step takes missing values and hands on none."""
-    return hasattr(part, "missing_values") or isinstance(part, DynamicFactor)
-
-
-def _allows_nan(estimator: Any) -> bool:
-    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
 
 
 def _complete(X: Any) -> Bools:

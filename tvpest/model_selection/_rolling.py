@@ -1,41 +1,75 @@
-"""Forecasts from each origin in turn, as they could have been made at the time."""
+"""Forecasts and paths from each origin in turn, as they could have been made at the time."""
 
-import re
 from collections.abc import Iterable
-from copy import copy
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from tvpest._base.history import is_univariate
+from tvpest._base.history import is_univariate, later_columns
+from tvpest._base.predictive.future import running_mean
+from tvpest._base.predictive.margins import Margins
+from tvpest._base.predictive.predictive import read_target
 from tvpest._base.regressor import FilterRegressor
-from tvpest._checks import check_choice, check_flag, check_integer, check_size, is_integer, warn
+from tvpest._base.sequential import SequentialEstimator
+from tvpest._checks import check_flag, check_size, is_integer, is_number, warn
+from tvpest._data.cells import index_of
 from tvpest._data.sample import spread
-from tvpest._parallel import ONE_AT_A_TIME, one_blas_thread, recording_warnings, run_tasks
+from tvpest._kernels.interrupts import guard
+from tvpest._lagged import LaggedRegressor
 from tvpest._typing import Data, Floats
 from tvpest._unwrap import unwrap
-from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
-from tvpest.model_selection._forecaster import Forecaster, hides_a_filter
+from tvpest.exceptions import DataWarning
+from tvpest.model_selection._forecaster import Forecaster
 from tvpest.model_selection._history import read_history
+from tvpest.model_selection._leaks import (
+    warn_of_later_rows,
+    warn_of_later_values,
+    warn_of_shifted_outcome,
+)
+from tvpest.model_selection._windows import Windows
 
-#: A warning's class and its opening words.
-_Kind: TypeAlias = tuple[type[Warning], str]
+#: For a distribution that has no closed form. Its errors average out over the origins.
+_N_PATHS = 25_000
+_SCORES = ["log_score", "crps", "pit"]
 
 
-class _Plan(NamedTuple):
-    unfitted: Forecaster  #: each run of origins moves a copy of it
+class _Backtest(NamedTuple):
+    """What is asked at each origin. Its results are by column and step."""
+
     n_steps: int
-    max_train_size: int | None
-    refit_every: int
+    average: bool
+    quantiles: dict[str, float]
+    density: bool
+    conditional: bool
+    outcomes: Floats  #: by period, and NaN past the end
 
+    def actual(self, period: int) -> Floats:
+        values = self.outcomes[period + 1 : period + 1 + self.n_steps]
+        return running_mean(values) if self.average else values
 
-class _Outcome(NamedTuple):
-    forecasts: Floats  #: for 1, 2... periods past the origin
-    warnings: dict[_Kind, str]
-    error: str | None
+    def fill(self, forecaster: Forecaster, origin: int, results: dict[Any, Any]) -> None:
+        used, history = later_columns(forecaster.parts.final, self.n_steps), forecaster.history
+        if used is None and not (self.quantiles or self.density):
+            for step, mean in forecaster.means(origin, self.n_steps):
+                results.setdefault("forecast", np.full(self.n_steps, np.nan))[step] = mean
+            return
+        if used and not self.conditional:
+            warn_of_later_values(used)
+        future, actual = (
+            forecaster.future(origin, self.n_steps),
+            self.actual(history.periods[origin]),
+        )
+        results["forecast"], margins = future.mean, Margins(future, self.average, _N_PATHS)
+        if np.isnan(future.mean[: history.periods[-1] - history.periods[origin]]).any():
+            warn("Some forecasts are NaN, because a value of X or a lag is missing.", DataWarning)
+        is_unknown = np.isnan(running_mean(future.mean) if self.average else future.mean)
+        with guard():
+            found = {name: margins.quantile(q) for name, q in self.quantiles.items()}
+            if self.density:
+                scores = margins.log_density(actual), margins.crps(actual), margins.cdf(actual)
+                found |= dict(zip(_SCORES, scores, strict=True))
+        results |= {name: np.where(is_unknown, np.nan, values) for name, values in found.items()}
 
 
 def rolling_forecast(
@@ -46,6 +80,10 @@ def rolling_forecast(
     start: Any,
     horizons: int | Iterable[int] = (1,),
     target: str = "point",
+    quantiles: float | Iterable[float] | None = None,
+    density: bool = False,
+    step: int = 1,
+    gap: int = 0,
     max_train_size: int | None = None,
     conditional: bool = False,
     refit_every: int = 1,
@@ -69,17 +107,26 @@ def rolling_forecast(
     y : array-like of shape (n_periods,)
     start : date or int
         Where the first window ends. An integer is a zero-based position in time order, and a year
-        or a month stands for its last row. Origins run from there to the last row, or with `X` to
-        the one before.
+        or a month stands for its last row. Origins run from there to the last row, or to the one
+        before if the forecasts need later rows of `X`.
     horizons : list of int, default=(1,)
         Periods ahead.
     target : {"point", "average"}, default="point"
         The value at the horizon, or the mean of all periods up to it.
+    quantiles : list of float, optional
+        Each adds a column, such as ``q0.05``.
+    density : bool, default=False
+        Add the columns ``log_score`` (higher is better), ``crps`` (lower is better) and ``pit``,
+        the forecast's probability of an outcome no higher than the actual one.
+    step : int, default=1
+        The rows from one origin to the next.
+    gap : int, default=0
+        Keep this many of the last outcomes from the model, as if they were published late.
     max_train_size : int, optional
         The rows in a sliding window. By default the window expands.
     conditional : bool, default=False
-        Say that forecasts past horizon 1 are meant to know the later rows of `X`. Otherwise
-        they warn, because a lag of y among the regressors would leak the outcome.
+        Say that the forecasts are meant to know values of `X` from after their origins. Otherwise
+        that draws a warning.
     refit_every : int, default=1
         Origins per fit. In between, a tvpest estimator moves by ``update``.
     warm_start : bool, default=False
@@ -108,58 +155,114 @@ def rolling_forecast(
     0  2008Q4        1    0.94
     1  2008Q4        4     NaN
     """
-    ahead = _check_horizons(horizons)
-    check_choice("target", target, ("point", "average"))
-    check_integer("refit_every", refit_every, 1)
+    ahead, average, levels = _check_horizons(horizons), read_target(target), _read_levels(quantiles)
     check_flag("conditional", conditional)
-    check_flag("warm_start", warm_start)
-    if max_train_size is not None:
-        check_integer("max_train_size", max_train_size, 1)
+    check_flag("density", density)
     _check_estimator(estimator, has_regressors=X is not None)
-    if refit_every > 1 and hides_a_filter(estimator):
-        raise ValueError(
-            f"The tvpest estimator inside {type(unwrap(estimator).final).__name__} cannot be "
-            "updated between refits, so its forecasts would go stale. Use refit_every=1."
-        )
-    history = read_history(X, y)
-    origins = range(history.locate(start), len(history.y) - (X is not None))
+    windows = Windows(step, gap, max_train_size, refit_every, warm_start, n_jobs, verbose)
+    windows.check(estimator)
+    final = unwrap(estimator).final
+    has_lags, n_steps = isinstance(final, LaggedRegressor), max(ahead)
+    history = read_history(X.to_frame() if has_lags and isinstance(X, pd.Series) else X, y)
+    last = len(history.y) - 1
+    origins = range(history.locate(start), last + (X is None or has_lags), step)
     if not origins:
         raise ValueError(f"start={start!r} is the last row, so X has no later row to forecast.")
-    n_steps = max(ahead)
-    check_size(4 * len(origins) * n_steps, f"A horizon of {n_steps}")
-    reads_X = X is not None and not is_univariate(unwrap(estimator).final)
-    if reads_X and n_steps > 1 and not conditional:
-        warn(
-            "Forecasts past horizon 1 are given the actual values of X in later periods, so a lag "
-            "of y there leaks the outcome. Pass conditional=True if that is intended.",
-            LookAheadWarning,
-        )
+    names = ["forecast", *levels, *_SCORES * bool(density)]
+    check_size((3 + len(names)) * len(origins) * n_steps, f"A horizon of {n_steps}")
+    if X is not None and not is_univariate(final):
+        warn_of_shifted_outcome(history, ahead[0] + gap)
+        if not (conditional or has_lags):
+            warn_of_later_rows(history, n_steps)
 
-    plan = _Plan(Forecaster(estimator, history, warm_start), n_steps, max_train_size, refit_every)
-    if warm_start:
-        with one_blas_thread():
-            outcomes = _run(plan, tqdm(origins, desc="Origins", disable=not verbose))
-    else:
-        blocks = [origins[i : i + refit_every] for i in range(0, len(origins), refit_every)]
-        done = run_tasks(partial(_run, plan), blocks, n_jobs=n_jobs, verbose=verbose, label="Fits")
-        outcomes = [outcome for block in done for outcome in block]
-    with ONE_AT_A_TIME:  # or another thread's window could take these warnings for its own
-        _report(outcomes, [history.name(origin) for origin in origins])
-
-    by_period = np.append(spread(history.y.to_numpy(), history.periods), np.full(n_steps, np.nan))
+    outcomes = np.append(spread(history.y.to_numpy(), history.periods), np.full(n_steps, np.nan))
+    backtest = _Backtest(n_steps, average, levels, density, conditional, outcomes)
+    found, blank = windows.run(estimator, history, origins, backtest.fill), np.full(n_steps, np.nan)
+    paths = {name: np.array([results.get(name, blank) for results in found]) for name in names}
+    forecasts, rows = paths.pop("forecast"), np.array(origins)
     paths = {
-        "forecast": np.array([outcome.forecasts for outcome in outcomes]),
-        "actual": by_period[history.periods[origins, None] + np.arange(1, n_steps + 1)],
+        "forecast": running_mean(forecasts.T).T if average else forecasts,
+        "actual": np.array([backtest.actual(period) for period in history.periods[rows]]),
+        **paths,
     }
-    if target == "average":
-        paths = {k: path.cumsum(axis=1) / np.arange(1, n_steps + 1) for k, path in paths.items()}
+    if X is not None and len(rows) > 1 and rows[-1] == last and np.isnan(forecasts[-1]).all():
+        rows = rows[:-1]
+    kept = np.ix_(np.arange(len(rows)), np.subtract(ahead, 1))
     return pd.DataFrame(
         {
-            "origin": history.y.index[origins].repeat(len(ahead)),
-            "horizon": np.tile(ahead, len(origins)),
-            **{name: path[:, np.subtract(ahead, 1)].ravel() for name, path in paths.items()},
+            "origin": history.y.index[rows].repeat(len(ahead)),
+            "horizon": np.tile(ahead, len(rows)),
+            **{name: path[kept].ravel() for name, path in paths.items()},
         }
     )
+
+
+def rolling_filter(
+    estimator: Any,
+    X: Data,
+    y: Data = None,
+    *,
+    start: Any,
+    step: int = 1,
+    max_train_size: int | None = None,
+    refit_every: int = 1,
+    warm_start: bool = False,
+    n_jobs: int | None = None,
+    verbose: bool = False,
+) -> pd.DataFrame:
+    """A trend, a coefficient or a regime's probability, as it looked at the time.
+
+    An estimator's own ``filter`` uses parameters from the whole sample. Here each row is the last
+    of ``filter``, from a fit to the rows up to it. A window that fails gets NaN, and a warning.
+
+    Parameters
+    ----------
+    estimator : tvpest estimator
+        Or a pipeline or search that ends in one.
+    X, y
+        As in its ``fit``.
+    start, step, max_train_size, refit_every, warm_start, n_jobs, verbose
+        As in `rolling_forecast`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of ``filter``, with a row for each origin.
+
+    Examples
+    --------
+    >>> from tvpest import TVPRegression
+    >>> from tvpest.datasets import load_nile
+    >>> rolling_filter(TVPRegression(), load_nile(), start=97).round()["intercept"].tolist()[-1]
+    798.0
+    """
+    final = unwrap(estimator).final
+    if not (isinstance(final, SequentialEstimator) and hasattr(final, "filter")):
+        raise TypeError(f"A tvpest estimator with a filter is needed; got {final!r}.")
+    windows = Windows(step, 0, max_train_size, refit_every, warm_start, n_jobs, verbose)
+    windows.check(estimator)
+    if not isinstance(final, FilterRegressor):  # the history only needs the rows' labels
+        X = X.to_frame() if isinstance(X, pd.Series) else X
+        y = np.zeros(len(X)) if index_of(X) is None else pd.Series(0.0, index_of(X))
+    elif y is None:
+        X, y = None, X
+    history = read_history(X, y)
+    origins = range(history.locate(start), len(history.y), step)
+    found = windows.run(estimator, history, origins, _last_filtered)
+    return pd.DataFrame(found, history.y.index[origins], dtype=float)
+
+
+def _last_filtered(forecaster: Forecaster, origin: int, results: dict[Any, Any]) -> None:
+    results |= forecaster.parts.final.filter().iloc[-1].to_dict()
+
+
+def _read_levels(quantiles: Any) -> dict[str, float]:
+    levels = [] if quantiles is None else list(quantiles) if np.ndim(quantiles) else [quantiles]
+    if not all(is_number(level) and 0 < level < 1 for level in levels):
+        raise ValueError(
+            f"quantiles must list probabilities strictly between 0 and 1; got {quantiles!r}."
+        )
+    return {f"q{level:.10g}": float(level) for level in levels}
 
 
 def _check_horizons(horizons: Any) -> list[int]:
@@ -178,49 +281,3 @@ def _check_estimator(estimator: Any, *, has_regressors: bool) -> None:
             "X=None needs a tvpest estimator with no transformers in front of it. Other "
             "regressors need columns, such as lags of y."
         )
-
-
-def _run(plan: _Plan, origins: Iterable[int]) -> list[_Outcome]:
-    forecaster = copy(plan.unfitted)
-    outcomes, is_due = [], True
-    for count, origin in enumerate(origins):
-        forecasts, error = np.full(plan.n_steps, np.nan), None
-        is_due = is_due or count % plan.refit_every == 0  # a failed fit stays due
-        with recording_warnings() as caught:
-            try:
-                if is_due:
-                    size = plan.max_train_size or origin + 1
-                    forecaster.fit(max(origin + 1 - size, 0), origin)
-                    is_due = False
-                forecaster.forecast(origin, out=forecasts)
-            except Exception as failure:  # any estimator may raise anything
-                error = f"{type(failure).__name__}: {failure}"
-        firsts = {(kind, _opening(message)): message for message, kind in reversed(caught)}
-        outcomes.append(_Outcome(forecasts, firsts, error))
-    return outcomes
-
-
-def _opening(message: str) -> str:
-    """Figures and quoted names change from window to window, so they do not count."""
-    words = re.findall(r"[A-Za-z]{2,}", re.sub(r"'[^']*'", "", message))
-    return " ".join(words[:3])
-
-
-def _report(outcomes: list[_Outcome], origins: list[str]) -> None:
-    pairs = list(zip(origins, outcomes, strict=True))
-    failures = {origin: outcome.error for origin, outcome in pairs if outcome.error}
-    if failures:
-        first, cause = next(iter(failures.items()))
-        if len(failures) == len(origins) and all(np.isnan(o.forecasts).all() for o in outcomes):
-            raise ValueError(f"Every window failed. At origin {first}: {cause}")
-        warn(
-            f"{len(failures)} of {len(origins)} windows failed, and their forecasts are NaN. "
-            f"Origins: {', '.join(failures)}. At {first}: {cause}",
-            FailedWindowWarning,
-        )
-    raised: dict[_Kind, list[str]] = {}
-    for origin, outcome in pairs:
-        for kind, message in outcome.warnings.items():
-            raised.setdefault(kind, []).append(f"origin {origin}: {message}")
-    for (category, _), messages in raised.items():
-        warn(f"In {len(messages)} of {len(origins)} windows, first at {messages[0]}", category)

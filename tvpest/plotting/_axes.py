@@ -10,6 +10,7 @@ from tvpest._base.history import Seen
 from tvpest._base.regressor import FilterRegressor
 from tvpest._base.sequential import SequentialEstimator
 from tvpest._checks import check_flag, warn
+from tvpest._lagged import LaggedRegressor
 from tvpest._unwrap import Parts, unwrap
 from tvpest.exceptions import DataWarning
 
@@ -83,8 +84,12 @@ def finish(ax: "Axes", is_dated: bool) -> "Axes":
     return ax
 
 
-def fitted_parts(estimator: Any, *, needs_outcome: bool = True) -> Parts:
+def fitted_parts(estimator: Any, *, needs_outcome: bool = True, one_step: bool = True) -> Parts:
+    """With `one_step`, a `LaggedRegressor` stands for the model within it."""
     parts = unwrap(estimator)
+    if one_step and isinstance(parts.final, LaggedRegressor):
+        check_is_fitted(parts.final)
+        parts = unwrap(parts.final.estimator_)
     if not isinstance(parts.final, SequentialEstimator):
         raise TypeError(f"A tvpest estimator is needed; got {type(parts.final).__name__}.")
     if needs_outcome and not isinstance(parts.final, FilterRegressor):

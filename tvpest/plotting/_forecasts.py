@@ -92,7 +92,7 @@ def _draw(
     ax: "Axes | None",
 ) -> "Axes":
     check_integer("history", history, 1)
-    parts = fitted_parts(estimator, needs_outcome=False)
+    parts = fitted_parts(estimator, needs_outcome=False, one_step=False)
     model, seen = parts.final, seen_by(parts.final)
     if not hasattr(model, "forecast_distribution"):
         raise TypeError(f"{type(model).__name__} has no y to draw. Use plot_path.")

@@ -1,8 +1,10 @@
 """The joint distribution of the outcomes after a sample, in plain arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +43,21 @@ class Future(ABC):
         """The first period's, where it is known though there is no `closed_form`; else NaN."""
         return np.nan
 
+    def is_shift_of(self, other: "Future") -> bool:
+        """Whether its errors are known to be those of `other`, the same model's for another X."""
+        return False
+
+    def simulate_beside(
+        self, others: Sequence["Future"], n_paths: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Step, Floats]]:
+        """With paths × `others`: how much higher each one's outcome is, given the same shocks.
+
+        They are the same model's futures for other regressors, on which no model's draws depend.
+        """
+        twins = [other.simulate(n_paths, deepcopy(rng)) for other in others]
+        for step, *theirs in zip(self.simulate(n_paths, rng), *twins, strict=False):
+            yield step, np.column_stack([their.outcome - step.outcome for their in theirs])
+
     def paths(self, n_paths: int, rng: np.random.Generator, average: bool) -> Iterator[Step]:
         total = np.zeros(())
         counts = range(1, len(self.mean) + 1)
@@ -69,13 +86,30 @@ class SimulatedFuture(Future):
         if self.mixture is None:
             return None
         mixture = self.mixture()
-        if not average:
-            return mixture
-        first = mixture.weights[:1], mixture.centres[:1], mixture.scales[:1]
-        return Mixture(*first, mixture.inverse_df)
+        return mixture.take(slice(1)) if average else mixture
 
     def first_log_density(self, y: float) -> float:
         return np.nan if self.first_density is None else self.first_density(y)
+
+
+class LaterFuture(Future):
+    """Another one without its first periods, so that averages start after them."""
+
+    def __init__(self, whole: Future, n_skipped: int) -> None:
+        self.whole, self.n_skipped, self.mean = whole, n_skipped, whole.mean[n_skipped:]
+
+    @staticmethod
+    def of(whole: Future, n_skipped: int) -> Future:
+        return LaterFuture(whole, n_skipped) if n_skipped else whole
+
+    def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
+        return islice(self.whole.simulate(n_paths, rng), self.n_skipped, None)
+
+    def closed_form(self, average: bool) -> Mixture | None:
+        mixture, first = self.whole.closed_form(False), self.n_skipped
+        if mixture is None or len(mixture) <= first:
+            return None
+        return mixture.take(slice(first, first + 1 if average else None))
 
 
 def running_mean(values: Floats) -> Floats:

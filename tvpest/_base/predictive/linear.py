@@ -1,9 +1,9 @@
 """Forecast errors that are linear in independent shocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class StateSpace(NamedTuple):
             np.empty((n_periods, n_series, 0)), impact, empty, np.empty((0, n_shocks)), empty
         )
 
+    @property
+    def normal_response(self) -> Floats:
+        """Of the next state to the shocks, with what is carried."""
+        if not np.any(self.carry):
+            return self.response
+        first = self.impact[0] * np.eye(self.impact.shape[1])[0]
+        return self.response + np.outer(self.carry, first)
+
 
 @dataclass(frozen=True, eq=False)
 class LinearFuture(Future):
@@ -52,13 +60,13 @@ class LinearFuture(Future):
     volatility: Garch = Garch()  #: its `first` is for the first period
 
     @cached_property
-    def _system(self) -> StateSpace:
+    def system(self) -> StateSpace:
         if self.build_system is not None:
             return self.build_system()
         return StateSpace.without_state(len(self.mean), np.empty((self.mean[0].size, 0)))
 
     def closed_form(self, average: bool) -> Mixture | None:
-        system, garch = self._system, self.volatility
+        system, garch = self.system, self.volatility
         if self.inverse_df or garch.gain:
             # A sum of such errors has no closed form.
             known = slice(1 if average or garch.gain or np.any(system.carry) else None)
@@ -77,10 +85,8 @@ class LinearFuture(Future):
 
     def _second_moments(self, periods: slice) -> tuple[Floats, Floats]:
         """Periods × series: the state's variance in an error, and its covariance with past ones."""
-        loadings, impact, transition, response, cov, carry = self._system
-        if np.any(carry):
-            response = response + np.outer(carry, impact[0] * np.eye(impact.shape[1])[0])
-        loadings = loadings[periods]
+        loadings, impact, transition, _, cov, _ = self.system
+        loadings, response = loadings[periods], self.system.normal_response
         variances, covariances = np.zeros((2, *loadings.shape[:2]))
         added, from_shocks = response @ response.T, response @ impact.T
         with_past = np.zeros(from_shocks.shape)
@@ -92,8 +98,28 @@ class LinearFuture(Future):
             cov = transition @ cov @ transition.T + added
         return np.maximum(variances, 0), covariances
 
+    def is_shift_of(self, other: Future) -> bool:
+        return isinstance(other, LinearFuture) and not self._extra_loadings(other).any()
+
     def simulate(self, n_paths: int, rng: np.random.Generator) -> Iterator[Step]:
-        loadings, impact, transition, response, cov, carry = self._system
+        return (step for step, _ in self._steps_and_states(n_paths, rng))
+
+    def simulate_beside(
+        self, others: Sequence[Any], n_paths: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Step, Floats]]:
+        shifts = np.column_stack([other.mean - self.mean for other in others])
+        loadings = np.stack([self._extra_loadings(other) for other in others], axis=2)
+        for h, (step, state) in enumerate(self._steps_and_states(n_paths, rng)):
+            yield step, shifts[h] + state @ loadings[h]
+
+    def _extra_loadings(self, other: "LinearFuture") -> Floats:
+        """Periods × state, of one series."""
+        return other.system.loadings[:, 0] - self.system.loadings[:, 0]
+
+    def _steps_and_states(
+        self, n_paths: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Step, Floats]]:
+        loadings, impact, transition, response, cov, carry = self.system
         state = rng.standard_normal((n_paths, len(cov))) @ symmetric_root(cov)
         shape, inverse_df, garch = (n_paths, *self.mean.shape[1:]), self.inverse_df, self.volatility
         variance = np.full(n_paths, garch.first)
@@ -101,11 +127,14 @@ class LinearFuture(Future):
             shocks = rng.standard_normal((n_paths, impact.shape[1]))
             centre = mean + (state @ weights.T + shocks @ impact.T).reshape(shape)
             outcome = centre + self.noise * rng.standard_normal(shape)
-            state = state @ transition.T + shocks @ response.T
-            if not (inverse_df or garch.gain or np.any(carry)):
-                yield Step(outcome, centre, self.noise)
+            present, state = state, state @ transition.T + shocks @ response.T
+            if self.mean.ndim > 1 or not impact.size:
+                yield Step(outcome, centre, self.noise), present
                 continue
             centre, error = outcome - impact[0, 0] * shocks[:, 0], shocks[:, 0]
+            if not (inverse_df or garch.gain or np.any(carry)):
+                yield Step(outcome, centre, impact[0, 0]), present
+                continue
             if inverse_df:
                 error = error / np.sqrt(rng.gamma(0.5 / inverse_df, 2 * inverse_df, n_paths))
             scale = impact[0, 0] * np.sqrt(variance)
@@ -113,4 +142,4 @@ class LinearFuture(Future):
             variance = garch.after(
                 variance, variance * error**2 * student.weights(error, 1, inverse_df)
             )
-            yield Step(centre + scale * error, centre, scale, inverse_df)
+            yield Step(centre + scale * error, centre, scale, inverse_df), present

@@ -1,7 +1,8 @@
 """Each period's own distribution: in closed form where there is one, and otherwise from paths."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from copy import deepcopy
+from functools import cache, cached_property
 from itertools import islice
 
 import numpy as np
@@ -11,22 +12,26 @@ from tvpest._base.predictive.future import Future, Step
 from tvpest._checks import check_size
 from tvpest._inference import student
 from tvpest._inference.mixture import Mixture
-from tvpest._typing import Floats
+from tvpest._typing import Floats, Ints
 
 #: The ends of a 95% interval then have a Monte Carlo error of 0.01 standard deviations, if the
 #: distribution is near the normal.
 N_PATHS = 100_000
-#: The order statistics that are kept of each period: every one in the far tails, and about one
-#: in 200 at the centre.
-_RANKS = np.unique(np.round((N_PATHS - 1) * special.ndtr(np.linspace(-5, 5, 2001))).astype(int))
-_LEVELS = _RANKS / (N_PATHS - 1)
+#: A backtest has fewer paths, and keeps them for its densities up to this many outcomes.
+_MOST_KEPT = 500_000
+
+
+@cache
+def _kept_ranks(n_paths: int) -> Ints:
+    """Of each period's order statistics: every one in the far tails, and about one in 200."""
+    return np.unique(np.round((n_paths - 1) * special.ndtr(np.linspace(-5, 5, 2001))).astype(int))
 
 
 class Margins:
     """Arguments and results have the shape of the future's mean."""
 
-    def __init__(self, future: Future, average: bool) -> None:
-        self.future, self.average = future, average
+    def __init__(self, future: Future, average: bool, n_paths: int = N_PATHS) -> None:
+        self.future, self.average, self.n_paths = future, average, n_paths
 
     def std(self) -> Floats:
         return self._join(lambda part, _: part.std())
@@ -54,7 +59,8 @@ class Margins:
         if exact is not None:
             parts.append((exact, slice(n_exact)))
         if n_exact < len(self.future.mean):
-            parts.append((Simulated(self.future, self.average, n_exact), slice(n_exact, None)))
+            rest = Simulated(self.future, self.average, n_exact, self.n_paths)
+            parts.append((rest, slice(n_exact, None)))
         return parts
 
 
@@ -64,31 +70,34 @@ class Simulated:
     One simulation gives a table of quantiles, between which the distribution function is linear.
     """
 
-    def __init__(self, future: Future, average: bool, first: int) -> None:
-        self._future, self._average, self._first = future, average, first
+    def __init__(self, future: Future, average: bool, first: int, n_paths: int) -> None:
+        self._future, self._average, self._first, self._n_paths = future, average, first, n_paths
+        self._levels = _kept_ranks(n_paths) / (n_paths - 1)
+        self._kept: list[Step] | None = None
 
     def std(self) -> Floats:
         return self._summaries[1]
 
     def quantile(self, q: float) -> Floats:
-        right = int(_LEVELS.searchsorted(q))
-        share = (q - _LEVELS[right - 1]) / (_LEVELS[right] - _LEVELS[right - 1])
+        levels = self._levels
+        right = int(levels.searchsorted(q))
+        share = (q - levels[right - 1]) / (levels[right] - levels[right - 1])
         below, above = self._summaries[0][:, right - 1 : right + 1].T
         return below + share * (above - below)
 
     def cdf(self, y: Floats) -> Floats:
         table = self._summaries[0]
-        shares = [np.interp(value, row, _LEVELS) for value, row in zip(y, table, strict=True)]
+        shares = [np.interp(value, row, self._levels) for value, row in zip(y, table, strict=True)]
         return np.where(np.isnan(table[:, 0]), np.nan, shares)
 
     def crps(self, y: Floats) -> Floats:
         """Twice the quantile score, integrated over the levels."""
         errors = y[:, None] - self._summaries[0]
-        scores = 2 * errors * (_LEVELS - (errors < 0))
-        return (scores[:, 1:] + scores[:, :-1]) @ np.diff(_LEVELS) / 2
+        scores = 2 * errors * (self._levels - (errors < 0))
+        return (scores[:, 1:] + scores[:, :-1]) @ np.diff(self._levels) / 2
 
     def log_density(self, y: Floats) -> Floats:
-        """It needs the paths themselves, so it makes the same ones again."""
+        """It needs the paths themselves, so it makes the same ones again unless they were kept."""
         result = np.full(len(y), np.nan)
         if not self._first and not np.isnan(y[0]):
             result[0] = self._future.first_log_density(y[0])
@@ -96,19 +105,25 @@ class Simulated:
         for h, step in enumerate(islice(self._steps(), int(wanted.max(initial=-1)) + 1)):
             if h in wanted:
                 terms = student.log_density(y[h] - step.centre, step.scale, step.inverse_df)
-                result[h] = special.logsumexp(terms) - np.log(N_PATHS)
+                result[h] = special.logsumexp(terms) - np.log(self._n_paths)
         return result
 
     @cached_property
     def _summaries(self) -> tuple[Floats, Floats]:
         """Periods × levels of quantiles, and the standard deviations."""
-        n_periods = len(self._future.mean) - self._first
-        check_size(n_periods * len(_LEVELS), f"The quantiles of {n_periods:,} periods")
-        quantiles, stds = np.empty((n_periods, len(_LEVELS))), np.empty(n_periods)
+        n_periods, ranks = len(self._future.mean) - self._first, _kept_ranks(self._n_paths)
+        check_size(n_periods * len(ranks), f"The quantiles of {n_periods:,} periods")
+        quantiles, stds = np.empty((n_periods, len(ranks))), np.empty(n_periods)
         for h, step in enumerate(self._steps()):
-            quantiles[h], stds[h] = np.sort(step.outcome)[_RANKS], step.outcome.std()
+            quantiles[h], stds[h] = np.sort(step.outcome)[ranks], step.outcome.std()
         return quantiles, stds
 
     def _steps(self) -> Iterator[Step]:
-        paths = self._future.paths(N_PATHS, np.random.default_rng(0), self._average)
-        return islice(paths, self._first, None)
+        if self._kept is not None:
+            return iter(self._kept)
+        paths = self._future.paths(self._n_paths, np.random.default_rng(0), self._average)
+        steps = islice(paths, self._first, None)
+        if self._n_paths == N_PATHS or self._n_paths * len(self._future.mean) > _MOST_KEPT:
+            return steps
+        self._kept = [deepcopy(step) for step in steps]  # a simulator may reuse arrays
+        return iter(self._kept)

@@ -131,7 +131,7 @@ class ControlFunctionIV(FilterRegressor):
     {'x': 1.0, 'control[x]': 0.9}
     """
 
-    _needs_instruments = False
+    _needs_instruments, _is_constant = False, True
     _model: ControlModel
     _state: ControlState
     _estimation: ControlFit

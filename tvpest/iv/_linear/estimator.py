@@ -115,6 +115,8 @@ class LinearIV(FilterRegressor):
     _model: LinearIVModel
     _estimation: LinearIVFit
 
+    _is_constant = True
+
     def __init__(
         self,
         *,

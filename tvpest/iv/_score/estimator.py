@@ -22,6 +22,7 @@ from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.differencing import count_usable
 from tvpest._inference.drift import ScaledSample, check_error_arguments
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.lags import LagLinks
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Seed
 from tvpest.iv._score.fit.bootstrap import likelihood_ratio, path_quantiles, refit
@@ -198,7 +199,8 @@ class IVScoreFilter(FilterRegressor):
         check_level(level)
         check_flag("tracking_error", tracking_error)
         bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        replicates = bootstrap.map(partial(refit, self._likelihood(), self._estimation.point))
+        task = partial(refit, self._likelihood(), self._estimation.point, self._lags())
+        replicates = bootstrap.map(task)
 
         rows, placement = self._sample.rows()
         design = self._model.prepare(self._arrange(rows, placement.steps))[0].zero_filled()
@@ -246,7 +248,7 @@ class IVScoreFilter(FilterRegressor):
         if self._model.gain.any():
             constant = fit_constant(likelihood)
             statistic = 2 * (constant.value - likelihood.value(point))
-            task = partial(likelihood_ratio, likelihood, constant.point)
+            task = partial(likelihood_ratio, likelihood, constant.point, self._lags())
             pvalue = bootstrap.pvalue(statistic, task)
         null = f"no time variation in {', '.join(moving_names(self._roles, self._model.moving))}"
         return TestResult(statistic, pvalue, None, null, name="Time variation (bootstrap LR)")
@@ -304,6 +306,12 @@ class IVScoreFilter(FilterRegressor):
         check_integer("n_boot", n_boot, 2)
         check_size(n_boot * (256 + self._model.first_stage.size), f"n_boot={n_boot}")
         return Bootstrap(n_boot, seed, n_jobs, verbose)
+
+    def _lags(self) -> LagLinks:
+        links = self._roles.lag_links()
+        if self._model.moving_first_stage is not None:  # predictions stand in for its instruments
+            links = links[links[:, 0] >= 0]
+        return LagLinks(links, self._model.units)
 
     def _likelihood(self) -> ScoreLikelihood:
         """Of the rows that ``fit`` saw."""

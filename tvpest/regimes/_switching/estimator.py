@@ -22,6 +22,7 @@ from tvpest._data.spells import list_spells
 from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.chains import Sampler
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.lags import LagLinks
 from tvpest._inference.priors import Settings
 from tvpest._kernels.interrupts import guard
 from tvpest._parallel import make_generator
@@ -355,8 +356,9 @@ class MarkovSwitchingRegression(FilterRegressor):
             raise ValueError("The test needs a fit with at least two regimes.")
         design, bootstrap = self._fitted_design(), Bootstrap(n_boot, random_state, n_jobs, verbose)
         with guard():
+            lags = LagLinks(self._roles.lag_links())
             return bootstrap_regimes(
-                design.trimmed(), self._model.spec, self._estimation.search, bootstrap
+                design.trimmed(), self._model.spec, self._estimation.search, bootstrap, lags
             )
 
     @property

@@ -208,12 +208,13 @@ class DynamicFactor(TransformerMixin, SequentialEstimator):
             return values
         return pd.DataFrame(values, factors.labels, self._model.series.names)
 
-    def update(self, X: Data, y: Data = None) -> Self:  # type: ignore[override]
-        """Move the filter over new rows, with the parameters fixed. Old rows are an error.
+    def update(self, X: Data, y: Data = None, *, revise: bool = False) -> Self:  # type: ignore[override]
+        """Move the filter over new rows, with the parameters fixed.
 
-        A row cannot be completed later, so pass a ragged edge to `filter` or `smooth` instead.
+        Old rows are an error, unless `revise` lets them replace those of the sample, as when a
+        ragged edge is completed.
         """
-        return super().update(X)
+        return super().update(X, revise=revise)
 
     def forecast(
         self, steps: int, X: None = None, *, level: float = 0.95, target: str = "point"

@@ -1,9 +1,11 @@
 """The wild bootstrap of both stages of the IV score filter.
 
-The instruments and exogenous regressors stay as they are. Each row's first-stage residuals and
-its error get independent random signs, which keeps heteroskedasticity and outliers in place.
+The instruments and exogenous regressors stay as they are, but for those known to be lags. Each
+row's first-stage residuals and its error get independent random signs, which keeps
+heteroskedasticity and outliers in place.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +13,12 @@ from scipy import special
 
 from tvpest._data.design import Design
 from tvpest._inference.instruments import Units, controls, fit_first_stage
+from tvpest._inference.lags import LagLinks
 from tvpest._kernels.errors import recur
 from tvpest._typing import Floats
 from tvpest.iv._score.fit.estimate import to_model
 from tvpest.iv._score.fit.likelihood import ScoreLikelihood
-from tvpest.iv._score.fit.search import fit_constant, fit_moving
+from tvpest.iv._score.fit.search import fit_constant, fit_moving, fit_near
 from tvpest.iv._score.kernels import score_filter
 from tvpest.iv._score.model import ScoreModel
 
@@ -31,19 +34,32 @@ class Replicate(NamedTuple):
 
 
 def resample(
-    likelihood: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
+    likelihood: ScoreLikelihood,
+    point: Floats,
+    seed: np.random.SeedSequence,
+    lags: LagLinks | None = None,
 ) -> ScoreLikelihood:
     """The likelihood of a sample drawn from the model at `point`, its first stage refitted."""
-    design, spec, first = likelihood.design, likelihood.spec, likelihood.first
+    design = likelihood.design
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], size=(2, len(design.y)))
+    draw = partial(_draw, likelihood, point, signs)
+    design = lags.regenerate(design, draw, likelihood.first_stage) if lags else draw(design)[0]
+    return ScoreLikelihood(design, fit_first_stage(design), likelihood.spec)
+
+
+def _draw(
+    likelihood: ScoreLikelihood, point: Floats, signs: Floats, given: Design
+) -> tuple[Design, Floats]:
+    """A sample with the `given` exogenous columns, and its coefficients in each period."""
+    design, spec, first = likelihood.design, likelihood.spec, likelihood.first
     residuals = controls(design, likelihood.first_stage) * signs[0, :, None]
-    X = design.X.copy()
-    X[:, design.endog] = design.Z @ likelihood.first_stage + residuals
+    X = given.X.copy()
+    X[:, design.endog] = given.Z @ likelihood.first_stage + residuals
 
     # Rows that serve only as lags keep their errors. The others' are first found differenced.
     means, sample = point[likelihood.means], likelihood.sample
     y = design.y + (X - design.X) @ means[: X.shape[1]]
-    drawn = ScoreLikelihood(design._replace(X=X), likelihood.first_stage, spec)
+    drawn = ScoreLikelihood(given._replace(X=X), likelihood.first_stage, spec)
     run = likelihood.run(point)
     errors, moving = run.errors[sample] * signs[1, first:], drawn.differenced(point)[sample]
     start = run.deviations[sample][0], run.variances[sample][0], likelihood.recursion(point)
@@ -53,8 +69,9 @@ def resample(
     y[usable] = (errors + np.einsum("ij,ij->i", moving, deviations[:-1]))[usable[first:]]
     if spec.ar_order:
         recur(y, usable[:, None] * ar)
-    design = design._replace(y=y, X=X)
-    return ScoreLikelihood(design, fit_first_stage(design), spec)
+    coef = np.tile(means, (len(y), 1))
+    coef[first:, spec.moving] += deviations[:-1]
+    return given._replace(y=y, X=X), coef[:, : X.shape[1]].copy()
 
 
 def tracking_variance(likelihood: ScoreLikelihood, point: Floats) -> Floats:
@@ -98,11 +115,16 @@ def path_quantiles(
     return np.moveaxis(quantiles, 0, -1)
 
 
-def refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence) -> Replicate:
-    likelihood, design = resample(original, point, seed), original.design
-    best = fit_constant(likelihood)
-    if likelihood.spec.moving:
-        best = fit_moving(likelihood, best, warm=point)
+def refit(
+    original: ScoreLikelihood, point: Floats, lags: LagLinks, seed: np.random.SeedSequence
+) -> Replicate:
+    likelihood, design = resample(original, point, seed, lags), original.design
+    if likelihood.spec.garch and np.isfinite(likelihood.value(point)):  # whose searches are long
+        best = fit_near(likelihood, point)
+    else:
+        best = fit_constant(likelihood)
+        if likelihood.spec.moving:
+            best = fit_moving(likelihood, best, warm=point)
     on_original = ScoreLikelihood(design, likelihood.first_stage, original.spec)
     units = Units(1.0, np.ones(design.X.shape[1]), np.ones(design.Z.shape[1]))
     with np.errstate(all="ignore"):
@@ -111,8 +133,8 @@ def refit(original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
 
 
 def likelihood_ratio(
-    original: ScoreLikelihood, point: Floats, seed: np.random.SeedSequence
+    original: ScoreLikelihood, point: Floats, lags: LagLinks, seed: np.random.SeedSequence
 ) -> float:
-    likelihood = resample(original, point, seed)
+    likelihood = resample(original, point, seed, lags)
     constant = fit_constant(likelihood)
     return 2 * (constant.value - fit_moving(likelihood, constant).value)

@@ -34,7 +34,10 @@ def fit_constant(likelihood: ScoreLikelihood, *, plain: bool = False) -> Optimum
 
 
 def fit_moving(
-    likelihood: ScoreLikelihood, constant: Optimum, warm: Floats | None = None
+    likelihood: ScoreLikelihood,
+    constant: Optimum,
+    warm: Floats | None = None,
+    most_starts: int | None = None,
 ) -> Optimum:
     """The best of the `constant` fit and the optima from a grid, or from a `warm` start.
 
@@ -60,6 +63,8 @@ def fit_moving(
         starts = [warm]
     else:
         starts = grid_starts(partial(start, constant.point), likelihood.value)
+        if most_starts:
+            starts = sorted(starts, key=likelihood.value)[:most_starts]
         if spec.ar_order:  # which has taken up any movement, and so leaves it no start
             plain = fit_constant(likelihood, plain=True).point
             starts.append(grid_starts(partial(start, plain), likelihood.value)[0])
@@ -72,6 +77,17 @@ def fit_moving(
             cautious = start(constant.point, *CAUTIOUS_START)
             best = best_of([best, minimize(if_steady, cautious, box, spec.max_iter)])
     return _tidy(likelihood, best)
+
+
+def fit_near(likelihood: ScoreLikelihood, point: Floats) -> Optimum:
+    """For a bootstrap sample that was drawn at `point`, so that one start of each kind will do."""
+    start = point.copy()
+    start[likelihood.dynamics] = 0
+    held = likelihood.box.holding(start, likelihood.dynamics)
+    constant = _tidy(likelihood, minimize(likelihood, start, held, likelihood.spec.max_iter))
+    if not likelihood.spec.moving:
+        return constant
+    return fit_moving(likelihood, constant, warm=point, most_starts=1)
 
 
 def _tidy(likelihood: ScoreLikelihood, optimum: Optimum) -> Optimum:

@@ -9,6 +9,7 @@ import pandas as pd
 from tvpest._data.design import Design
 from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.lags import LagLinks
 from tvpest._typing import Floats
 from tvpest.regimes._switching.fit.likelihood import SwitchingLikelihood
 from tvpest.regimes._switching.fit.search import SwitchingOptimum, SwitchingSearch, find_optima
@@ -78,10 +79,11 @@ def bootstrap_regimes(
     spec: Specification,
     search: SwitchingSearch,
     bootstrap: Bootstrap,
+    lags: LagLinks,
 ) -> TestResult:
     """The likelihood ratio against one regime fewer, in samples drawn from that smaller fit."""
     statistic, null = _ratio(design, spec, search)
-    pvalue = bootstrap.pvalue(statistic, partial(_replicate, null, design, spec, search))
+    pvalue = bootstrap.pvalue(statistic, partial(_replicate, null, design, spec, search, lags))
     fewer = "one regime" if spec.n_regimes == 2 else f"{spec.n_regimes - 1} regimes"
     name = f"Regimes (LR, {bootstrap.n_boot} bootstrap samples)"
     return TestResult(statistic, pvalue, None, f"{fewer}, and not {spec.n_regimes}", name)
@@ -105,11 +107,28 @@ def _replicate(
     design: Design,
     spec: Specification,
     search: SwitchingSearch,
+    lags: LagLinks,
     seed: np.random.SeedSequence,
 ) -> float:
+    return _ratio(draw_sample(null, design, lags, seed), spec, search)[0]
+
+
+def draw_sample(
+    model: SwitchingModel, design: Design, lags: LagLinks, seed: np.random.SeedSequence
+) -> Design:
     # The likelihood takes the first lags as given, so they are kept.
-    start = np.where(np.arange(len(design.y)) < spec.ar_order, design.y, np.nan)
-    y, _ = null.simulate(
-        design._replace(y=start), null.initial_state(), np.random.default_rng(seed)
-    )
-    return _ratio(design._replace(y=np.where(design.observed, y, np.nan)), spec, search)[0]
+    start = np.where(np.arange(len(design.y)) < model.spec.ar_order, design.y, np.nan)
+
+    def outcomes(X: Floats) -> Floats:
+        given, rng = design._replace(y=start, X=X), np.random.default_rng(seed)
+        return np.where(
+            design.observed, model.simulate(given, model.initial_state(), rng)[0], np.nan
+        )
+
+    def draw(given: Design) -> tuple[Design, Floats]:
+        y, coef, unit = outcomes(given.X), np.zeros(given.X.shape), np.nanstd(design.y)
+        for j in lags.links[:, 0]:  # the same draws with a higher lag show its effect
+            coef[:, j] = (outcomes(given.X + unit * np.eye(len(coef.T))[j]) - y) / unit
+        return given._replace(y=y), coef
+
+    return lags.regenerate(design, draw)

@@ -115,6 +115,7 @@ def fit_drift(
         )
     lost = dict(zip(estimates.names, np.isnan(estimates.cov.diagonal()), strict=True))
     shapes = [f"persistence[{name}]" for name in compress(names, walks.drift.diagonal())]
+    shapes += [f"ar{lag + 1}" for lag in range(len(walks.ar))]
     estimates.warn_of_edge([name for name in [*shapes, *GARCH_NAMES, "error_df"] if lost.get(name)])
     n_drifts = len(moving) if spec.size is None and not test else bool(test)
     n_params = every.shape[1] + n_variances - len(moving) + n_drifts

@@ -1,0 +1,197 @@
+"""Whether forecast distributions are calibrated, and what a backtest of them costs."""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import ROLES, core_inflation, replicate, run_studies, show
+from scipy import signal, stats
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+
+import tvpest
+from tvpest import LaggedRegressor, MarkovSwitchingRegression, TVPRegression, datasets
+from tvpest.model_selection import fluctuation_test, rolling_forecast
+
+STEPS = [1, 4, 12]
+N_FITTED = 400
+
+
+def drifting(rng, n):
+    """The intercept is a random walk, and the lag's coefficient an AR(1) around 0.5."""
+    level = np.cumsum(0.05 * rng.standard_normal(n))
+    slope = 0.5 + signal.lfilter([1], [1, -0.97], 0.04 * rng.standard_normal(n))
+    return level, slope, np.ones(n)
+
+
+def switching(rng, n):
+    regime = np.cumsum(rng.random(n) < 0.05) % 2
+    return (np.array(values)[regime] for values in ([-0.5, 1.5], [0.8, 0.2], [0.6, 1.2]))
+
+
+DESIGNS = {
+    "drift": (drifting, TVPRegression()),
+    "regimes": (switching, MarkovSwitchingRegression(time_varying=["intercept", "y_lag1"])),
+}
+
+
+def covered(seed, design, strategy):
+    """The share of 20 origins, four periods apart, after one fit."""
+    rng, (paths, inner) = np.random.default_rng([seed, 21]), DESIGNS[design]
+    y = [0.0]
+    for level, slope, scale in zip(*paths(rng, N_FITTED + 88), strict=True):
+        y.append(rng.normal(level + slope * y[-1], scale))
+    found = rolling_forecast(
+        LaggedRegressor(inner, strategy=strategy, max_horizon=12),
+        None,
+        y,
+        start=N_FITTED,
+        step=4,
+        refit_every=99,
+        horizons=STEPS,
+        quantiles=[0.05, 0.95],
+    )
+    inside = found["actual"].between(found["q0.05"], found["q0.95"])
+    return inside[found["origin"] < N_FITTED + 80].groupby(found["horizon"]).mean()
+
+
+def coverage(count):
+    """Coverage of LaggedRegressor's 90% intervals, and its standard error"""
+    rows = {}
+    for design in DESIGNS:
+        for strategy in ("iterated", "direct"):
+            found = replicate(covered, count, design, strategy)
+            rows[f"{design}, {strategy}"] = {**found.mean(), "error": found.sem().max()}
+    show(rows)
+
+
+def change_points(n_periods, random_state):
+    rng = np.random.default_rng(random_state)
+    spell = np.cumsum(rng.random(n_periods) < 0.03)
+    return None, rng.normal(0, 2, spell[-1] + 1)[spell] + rng.standard_normal(n_periods)
+
+
+SAMPLER = {"n_draws": 500, "n_burn": 500, "n_chains": 2, "random_state": 0}
+OWN_MODELS = {
+    "LinearIV": (ROLES, "make_control_function", {"first_stage": 1.0, "volatility": 1.0}),
+    "ControlFunctionIV": (ROLES, "make_control_function", {}),
+    "IVScoreFilter": (ROLES, "make_iv_score", {}),
+    "GaMMRegressor": (ROLES, "make_gamm_regression", {}),
+    "TVPRegression": ({}, "make_drift", {}),
+    "StructuralBreaks": ({}, "make_breaks", {"fractions": (0.2, 0.4)}),
+    "MarkovSwitchingRegression": ({}, "make_markov_switching", {}),
+    "ChangePointRegression": (SAMPLER, None, {}),
+    "UCInflation": ({"n_init": 4}, "make_uc_inflation", {}),
+    "UCSV": (SAMPLER, "make_ucsv", {}),
+}
+
+
+def own_pits(seed, name):
+    settings, maker, design = OWN_MODELS[name]
+    make = getattr(datasets, maker) if maker else change_points
+    data = make(n_periods=N_FITTED + 100, random_state=seed, **design)
+    X, y = (data.get("X"), data.y) if maker else data
+    found = rolling_forecast(
+        getattr(tvpest, name)(**settings),
+        X if X is not None and X.shape[1] else None,
+        y,
+        start=N_FITTED - 1,
+        step=4,
+        refit_every=99,
+        horizons=[1, 4],
+        density=True,
+        conditional=True,
+    )
+    return found.dropna().set_index(["horizon", "origin"])["pit"]
+
+
+def pits(count):
+    """The share of PITs in each tail of 5%, and their distance from the uniform (Kolmogorov)"""
+    rows = {}
+    for name in OWN_MODELS:
+        found, rows[name] = replicate(own_pits, count, name), {}
+        for step in (1, 4):
+            values = found[[key for key in found if key[0] == step]].to_numpy().ravel()
+            rows[name] |= {
+                (step, "low"): np.mean(values < 0.05),
+                (step, "high"): np.mean(values > 0.95),
+                (step, "distance"): stats.kstest(values, "uniform").statistic,
+            }
+    show(rows)
+
+
+def fluctuations(seed, n, horizon, ratio):
+    shocks = np.random.default_rng(seed).standard_normal((2, n + horizon))
+    errors = signal.lfilter(np.ones(horizon), [1], shocks)[:, horizon:]
+    errors *= np.repeat([[1, ratio], [ratio, 1]], n // 2, axis=1)
+    return {"rejects": fluctuation_test(*errors, horizon=horizon).pvalue < 0.05}
+
+
+def fluctuation(count):
+    """Rejections at 5%, by forecasts, horizon and the ratio of errors that is reversed halfway"""
+    cases = [(n, horizon, ratio) for n in (60, 200) for horizon in (1, 4) for ratio in (1, 1.5)]
+    show({case: replicate(fluctuations, 10 * count, *case).mean() for case in cases})
+
+
+def seconds(function, *args, **options):
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        function(*args, **options)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def cost(_):
+    """Seconds for a backtest of points, and of densities with 20 quantiles"""
+    warnings.simplefilter("ignore", tvpest.exceptions.TvpestWarning)
+    y, rows = core_inflation(2026), {}
+    whole = {"density": True, "quantiles": np.arange(1, 21) / 21}
+    for name, model, refit_every in [
+        ("AR(4)", LaggedRegressor(y_lags=4), 1),
+        ("AR(4), one fit", LaggedRegressor(y_lags=4), 999),
+        ("local level", TVPRegression(), 1),
+        ("local level, one fit", TVPRegression(), 999),
+        ("UCSV, one fit", tvpest.UCSV(random_state=0), 999),
+    ]:
+        settings = {"start": "1990Q1", "horizons": [1, 4], "refit_every": refit_every}
+        point, density = (
+            seconds(rolling_forecast, model, None, y, **settings, **more) for more in ({}, whole)
+        )
+        rows[name] = {"points": point, "densities": density, "ratio": density / point}
+    show(rows, 2)
+
+
+def search(_):
+    """Seconds to choose among four lag orders on three folds, at each of 20 origins"""
+    from skforecast.model_selection import TimeSeriesFold, grid_search_forecaster
+    from skforecast.recursive import ForecasterRecursive
+    from sklearn.linear_model import LinearRegression
+
+    y, lags = datasets.load_us_macro()["infl"][1:].to_timestamp().asfreq("QS-OCT"), [1, 2, 4, 8]
+    origins = range(len(y) - 20, len(y))
+
+    def theirs():
+        for origin in origins:
+            model = ForecasterRecursive(LinearRegression(), lags=1)
+            grid_search_forecaster(
+                model,
+                y[: origin + 1],
+                TimeSeriesFold(steps=8, initial_train_size=origin - 23, refit=True),
+                {"fit_intercept": [True]},
+                "mean_squared_error",
+                lags_grid=lags,
+                n_jobs=1,
+                verbose=False,
+                show_progress=False,
+            )
+            model.predict(4)
+
+    folds = TimeSeriesSplit(3, test_size=8)
+    ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=folds)
+    times = {"tvpest": seconds(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])}
+    show({"seconds": pd.Series(times | {"skforecast": seconds(theirs)})}, 2)
+
+
+if __name__ == "__main__":
+    run_studies([coverage, pits, fluctuation, cost, search], __doc__, 100)
