@@ -48,6 +48,8 @@ SHORT = {"n_draws": 15, "n_burn": 40, "n_chains": 2, "random_state": 0}
 SETTINGS = {
     "ChangePointRegression": [SHORT],
     "ControlFunctionIV": [{}, {"case": 2, "bandwidth": 0.2, "cov": "hac"}],
+    "KernelIV": [{}, {"bandwidth": 0.6, "kernel": "epanechnikov", "degree": 1}],
+    "MuellerPetalasRegression": [{}, {"time_varying": ["intercept", "x"], "first_stage": "moving"}],
     "LinearIV": [{}, {"method": "fuller", "cov": "unadjusted"}],
     "MarkovSwitchingRegression": [
         {"time_varying": ["intercept", "x"]},
@@ -84,6 +86,7 @@ WORSE_THEN_BETTER = {
     "AtkesonOhanian": ("window", [1, 8]),
     "ChangePointRegression": ("prior", [{"break_probability": (1e-3, 1e200)}, None]),
     "ControlFunctionIV": ("fit_intercept", [False, True]),
+    "KernelIV": ("fit_intercept", [False, True]),
     "LinearIV": ("fit_intercept", [False, True]),
     "StructuralBreaks": ("fit_intercept", [False, True]),
     "UCInflation": ("fixed_params", [{"h0": 0, "h1": 0}, None]),

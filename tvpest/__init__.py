@@ -9,10 +9,17 @@ from tvpest._inference.summary import Summary
 from tvpest._lagged import LaggedRegressor
 from tvpest.breaks import StructuralBreaks
 from tvpest.gmm import GMM, GaMM, GaMMRegressor
-from tvpest.iv import ControlFunctionIV, IVScoreFilter, LinearIV
+from tvpest.iv import ControlFunctionIV, IVScoreFilter, KernelIV, LinearIV
 from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
 from tvpest.stability._result import StabilityResult
-from tvpest.statespace import UCSV, AtkesonOhanian, DynamicFactor, TVPRegression, UCInflation
+from tvpest.statespace import (
+    UCSV,
+    AtkesonOhanian,
+    DynamicFactor,
+    MuellerPetalasRegression,
+    TVPRegression,
+    UCInflation,
+)
 
 __version__ = "0.1.0"
 
@@ -28,9 +35,11 @@ __all__ = [
     "GaMM",
     "GaMMRegressor",
     "IVScoreFilter",
+    "KernelIV",
     "LaggedRegressor",
     "LinearIV",
     "MarkovSwitchingRegression",
+    "MuellerPetalasRegression",
     "Predictive",
     "StabilityResult",
     "StructuralBreaks",

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.future import Future
 from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
-from tvpest._base.sequential import Absorbed, SequentialEstimator, bands_frame
-from tvpest._checks import check_flag, check_level, check_size, check_steps, is_integer, warn
+from tvpest._base.sequential import Absorbed, SequentialEstimator
+from tvpest._checks import check_flag, check_size, check_steps, is_integer, warn
 from tvpest._data.columns import INTERCEPT, Roles, assign_roles, idle_roles, with_outcomes
 from tvpest._data.dates import show
 from tvpest._data.design import Design
@@ -21,7 +21,6 @@ from tvpest._data.estimable import check_estimable, leave_out_idle, warn_of_waki
 from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
 from tvpest._data.sample import spread
 from tvpest._inference.instruments import regress
-from tvpest._kernels.interrupts import guard
 from tvpest._typing import Data, Floats, Ints
 from tvpest.exceptions import DataWarning
 
@@ -292,16 +291,6 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
             if outcomes
             else pd.Series(values, index, name=name)
         )
-
-    def _confidence_bands(self, level: float, smoothed: bool, names: list[str]) -> pd.DataFrame:
-        """For a model with ``bands(design, level, smoothed)``, of periods × `names` × 2."""
-        check_level(level)
-        check_flag("smoothed", smoothed)
-        model: Any = self._model
-        rows, placement = self._sample.rows()
-        with guard():
-            bounds = model.bands(self._arrange(rows, placement.steps), level, smoothed)
-        return bands_frame(bounds[placement.steps], self._sample.labels(), names)
 
     def _fitted_design(self) -> Design:
         """Of the rows that ``fit`` saw."""

@@ -26,6 +26,7 @@ from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instruments import Units, controls
 from tvpest._inference.optimize import Optimum
+from tvpest._inference.tracking import Tracking
 from tvpest._inference.volatility import Garch, follow_control
 from tvpest._typing import Floats
 from tvpest.exceptions import BoundaryWarning, DataWarning, InvertibilityWarning
@@ -81,6 +82,12 @@ class ScoreDrivenModel(RegressionModel[State]):
         `residuals` are the first stage's. The variances run on to the period after.
         """
 
+    @abstractmethod
+    def respond(
+        self, design: Design, residuals: Floats, variances: Floats, before: State, after: State
+    ) -> tuple[Floats, Floats]:
+        """Of a `move`: each period's pull, as `Tracking` has it, and the next deviations."""
+
     def driving_error(self) -> Floats:
         """The error that makes the steps, in the standardised error and control term."""
         return np.array([1.0, 0.0])
@@ -135,6 +142,24 @@ class ScoreDrivenModel(RegressionModel[State]):
         return FilterPass(
             np.column_stack(shown), coef, control * units.y, log_density, after, lagged, scale
         )
+
+    def smooth(self, design: Design, state: Any) -> Floats:
+        """Any ``sigma`` is that of the filter."""
+        path, units, k = self.filter(design, state).path, self.units.coef, len(self.mean)
+        columns = [j for j in self.moving if j < k]
+        columns += range(k, k + len(self.moving) - len(columns))
+        corrections = self.track(design, state).corrections()
+        path[:, columns] += corrections * np.append(units, units[design.endog])[self.moving]
+        return path
+
+    def track(self, design: Design, state: Any, n_measured: int | None = None) -> Tracking:
+        design, past = self.prepare(design, state.past)
+        rows = Lagged(design, self.first_stage, len(self.serial.ar), past.rows)
+        given = rows.differenced(self.serial), rows.controls
+        deviations, variances, after = self.move(*given, self._garch(past), state)
+        pulls, last = self.respond(*given, variances[:-1], state, after)
+        deviations, usable = np.vstack([deviations, last]), rows.design.observed
+        return Tracking(deviations, self.persistence, pulls, usable, n_measured)
 
     def predictive(self, design: Design, state: Any, mean: Floats) -> LinearFuture:
         """Later steps are normal, with the moments that they had in the sample."""

@@ -1,6 +1,7 @@
 """Filtering, smoothing, scoring and updating, for any model whose rows are periods."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded, RowFunction
 from tvpest._base.estimator import Estimator
 from tvpest._base.model import Model
 from tvpest._base.storage import declared_state
-from tvpest._checks import check_flag, warn
+from tvpest._checks import check_flag, check_level, warn
 from tvpest._data.cells import check_unique
 from tvpest._data.dates import show
 from tvpest._data.doubts import warn_of_new_dates
@@ -32,11 +34,18 @@ class Absorbed(NamedTuple):
     attributes: dict[str, Any]  #: the fitted attributes that an update moves
 
 
+def _can_smooth(estimator: Any) -> bool:
+    cls = estimator.__class__
+    has_own = cls._smoother is not SequentialEstimator._smoother
+    return has_own or hasattr(declared_state(cls)["_model"], "smooth")
+
+
 class SequentialEstimator(Estimator):
     """Base class for estimators that hold a `Model`, and run it over users' rows.
 
     A subclass annotates `_model`, `_state` and any `_estimation` with their own types, and says
-    how rows are read, arranged, scored and labelled.
+    how rows are read, arranged, scored and labelled. One whose path has bands adds
+    ``_path_law(data, smoothed)``, which returns a `Banded`.
     """
 
     _model: Model
@@ -118,13 +127,13 @@ class SequentialEstimator(Estimator):
             path = self._run(rows, placement)[1].path[placement.steps]
         return self._frame(path, self._sample.labels_for(rows, placement))
 
-    @available_if(lambda self: hasattr(declared_state(self.__class__)["_model"], "smooth"))
+    @available_if(_can_smooth)
     def smooth(
         self, X: Data = None, y: Data = None, *, Z: Data = None, resume: bool | str = "auto"
     ) -> pd.DataFrame:
         """The columns of `filter`, given all of the rows. The arguments are as there."""
         rows, placement = self._given_or_seen(X, y, Z, resume)
-        model: Any = self._model
+        model = self._smoother()
         given, steps, state = rows, placement.steps, self._start(placement)
         every_step = steps
         if placement.resumes and model.smooths_from_start:
@@ -133,6 +142,33 @@ class SequentialEstimator(Estimator):
         with guard():
             path = model.smooth(self._arrange(given, every_step), state)
         return self._frame(path[steps], self._sample.labels_for(rows, placement))
+
+    @available_if(lambda self: hasattr(self.__class__, "_path_law"))
+    def confidence_bands(
+        self, level: float = 0.95, *, smoothed: bool = False, function: Callable | None = None
+    ) -> pd.DataFrame:
+        """Pointwise bands for the path in the rows seen, or for a function of it.
+
+        They are infinite where the rows do not identify a coefficient. The estimator's notes say
+        what they allow for.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage probability.
+        smoothed : bool, default=False
+            For the path of `smooth` instead of that of `filter`.
+        function : callable, optional
+            It takes a frame like that of `filter` and returns a value for each row, from that row
+            alone: ``lambda b: b["x"] / (1 - b["y_lag1"])``. Its band comes from joint draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `filter`. ``bands["x"]`` has the columns ``lower`` and ``upper``, and
+            ``bands["function"]`` has ``estimate`` as well.
+        """
+        return self._bands(level, smoothed, function, self._path_law)  # type: ignore[attr-defined]
 
     def score(
         self, X: Data, y: Data = None, sample_weight: None = None, *, Z: Data = None
@@ -162,6 +198,32 @@ class SequentialEstimator(Estimator):
         if score is None:
             warn(f"{self._why_no_score}, so the score is set to 0.", DataWarning)
         return score or 0.0
+
+    def _smoother(self) -> Any:
+        """What has ``smooth``, with the model's arguments."""
+        return self._model
+
+    def _bands(
+        self,
+        level: float,
+        smoothed: bool,
+        function: Callable | None,
+        find_law: Callable[[Any, bool], Banded],
+    ) -> pd.DataFrame:
+        """`find_law` takes the model's data for the rows seen, and whether to smooth."""
+        check_is_fitted(self)
+        check_level(level)
+        check_flag("smoothed", smoothed)
+        if function is not None:
+            path = self.smooth() if smoothed and hasattr(self, "smooth") else self.filter()
+            evaluate = RowFunction(function, path)
+        rows, placement = self._sample.rows()
+        with guard():
+            banded = find_law(self._arrange(rows, placement.steps), bool(smoothed))
+            bands = banded.frame(level, placement.steps, self._sample.labels())
+            if function is not None:
+                bands = evaluate.add_to(bands, banded, level, placement.steps)
+        return bands
 
     def _check_update(self, rows: Rows, newest: int) -> None:
         """Warn of new rows that are unlikely to be what was meant."""
@@ -330,12 +392,6 @@ class SequentialEstimator(Estimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def bands_frame(bounds: Floats, index: pd.Index, names: list[str]) -> pd.DataFrame:
-    """`bounds` is rows × `names` × 2."""
-    columns = pd.MultiIndex.from_product([names, ["lower", "upper"]])
-    return pd.DataFrame(bounds.reshape(len(index), len(columns)), index, columns)
 
 
 def _read_resume(resume: Any) -> bool | str:

@@ -119,6 +119,15 @@ def prewhiten(series: Floats) -> tuple[Floats, Floats]:
     return white[1:] - white[:-1] @ slope, colour
 
 
+def prewhitened_covariance(series: Floats) -> Floats:
+    """Of the column sums, as in Andrews and Monahan (1992), with Newey and West's lags."""
+    if len(series) < 4 * (series.shape[1] + 1) or not series.any():  # too few for a VAR
+        return series.T @ series
+    white, colour = prewhiten(series)
+    cov = colour.T @ long_run_covariance(white, newey_west_lags(white)) @ colour
+    return cov * len(series) / len(white)
+
+
 class Sandwich(NamedTuple):
     """Covariances of sums over the complete rows, with lags that count periods across gaps."""
 

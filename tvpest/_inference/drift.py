@@ -24,6 +24,8 @@ from tvpest._inference.volatility import control_gain
 from tvpest._typing import Floats
 from tvpest.exceptions import DataWarning, IdentificationWarning, WeakInstrumentWarning
 
+_IF_WEAK = "The estimates may be biased, and their intervals and tests are unreliable."
+
 
 class ScaledSample(NamedTuple):
     """A sample with its first stage."""
@@ -35,7 +37,13 @@ class ScaledSample(NamedTuple):
     moving_first_stage: MovingFirstStage | None  #: whose predictions are the design's instruments
 
     @classmethod
-    def of(cls, design: Design, endog_names: list[str], is_moving: bool = False) -> "ScaledSample":
+    def of(
+        cls,
+        design: Design,
+        endog_names: list[str],
+        is_moving: bool = False,
+        if_weak: str = _IF_WEAK,
+    ) -> "ScaledSample":
         """It warns of weak instruments."""
         units = measure_units(design)
         design = units.divide(design).zero_filled()
@@ -51,8 +59,7 @@ class ScaledSample(NamedTuple):
             if test.statistic < WEAK_F:
                 warn(
                     f"The instruments for {name!r} are weak: the first-stage F is "
-                    f"{test.statistic:.2f}, below {WEAK_F:g}. The estimates may be biased, and "
-                    "their intervals and tests are unreliable.",
+                    f"{test.statistic:.2f}, below {WEAK_F:g}. {if_weak}",
                     WeakInstrumentWarning,
                 )
         return cls(design, units, first_stage, tests, moving)

@@ -58,20 +58,26 @@ class MovingFirstStage(NamedTuple):
         self, design: Design, state: FirstStageState | None = None
     ) -> tuple[Design, FirstStageState]:
         """The design with the predictions in place of the excluded instruments."""
+        paths, after = self.coefficients(design, state)
+        exogenous = design.Z[:, : design.X.shape[1] - len(self.first)]
+        predictions = np.einsum("ti,tij->tj", design.Z @ self.axes, paths)
+        return design._replace(Z=np.hstack([exogenous, predictions])), after
+
+    def coefficients(
+        self, design: Design, state: FirstStageState | None = None
+    ) -> tuple[Floats, FirstStageState]:
+        """Periods × the columns of ``Z @ axes`` × regressors, predicted from earlier rows."""
         n_endog, m = self.first.shape
         mean, cov = (part.copy() for part in state or (self.first, np.zeros((n_endog, m, m))))
-        complete, predictions = design.zero_filled(), []
+        complete, paths = design.zero_filled(), []
         Z = complete.Z @ self.axes
         for i, j in enumerate(design.endog):
             start, x = mean[i].copy(), complete.X[:, [j]].copy()
             gains = find_gains(Z, design.observed.copy(), self.drift[i].copy(), 1.0, cov[i])
             news = whiten(gains, x, mean[i : i + 1]) / (gains.weight + ~design.observed)[:, None]
             steps = gains.gain * news
-            path = start + steps.cumsum(axis=0) - steps
-            predictions.append(np.einsum("ti,ti->t", design.Z @ self.axes, path))
-        exogenous = design.Z[:, : design.X.shape[1] - n_endog]
-        instruments = np.column_stack([exogenous, *predictions])
-        return design._replace(Z=instruments), FirstStageState(mean, cov)
+            paths.append(start + steps.cumsum(axis=0) - steps)
+        return np.stack(paths, axis=2), FirstStageState(mean, cov)
 
     def describe(self, names: list[str], n_periods: int) -> str:
         sizes = zip(names, n_periods * np.sqrt(self.drift[:, -1]), strict=True)

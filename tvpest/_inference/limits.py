@@ -35,6 +35,20 @@ def pvalue(kind: str, statistic: float, df: int, trim: float) -> float:
     return float(np.clip(probability, 0, 1))
 
 
+def qll_weights(n_terms: int) -> Floats:
+    """Of the squared cosine transforms in Elliott and Müller's (2006) statistic."""
+    return 100 / (100 + (np.pi * np.arange(1, n_terms + 1)) ** 2)
+
+
+def qll_pvalue(statistic: float, df: int) -> float:
+    """Minus the statistic tends to a sum of χ² with `qll_weights`, whose far terms barely vary."""
+    weights = qll_weights(_N_CELLS)
+    rest = df * ((10 / np.tanh(10) - 1) / 2 - weights.sum())
+    if -statistic <= rest + 1e-8:
+        return 1.0
+    return float(np.clip(_weighted_chi2(-statistic - rest, weights, df), 0, 1))
+
+
 def critical_value(kind: str, level: float, df: int, trim: float) -> float:
     most = special.chdtri(df, (1 - level) / 1e4)
     return optimize.brentq(lambda x: pvalue(kind, x, df, trim) - (1 - level), 0, most, xtol=1e-6)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_integer, check_level, is_number, warn
@@ -19,6 +20,7 @@ from tvpest._inference.covariance import check_hac_lags, hac_lags_warning
 from tvpest._inference.hypotheses import TestResult
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Ints
+from tvpest.breaks._bands import breaks_law
 from tvpest.breaks._fit.dates import interval, measure_steps
 from tvpest.breaks._fit.regimes import fit_regimes, label_regimes
 from tvpest.breaks._fit.selection import Rule, choose_breaks
@@ -282,6 +284,11 @@ class StructuralBreaks(FilterRegressor):
     def _window(self, design: Design) -> Design:
         """All of it, so that the breaks' periods are those of the sample."""
         return design
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        known = self._model, self._roles, self.cov_params_, self._estimation.date_steps
+        law = breaks_law(*known, self._fitted_design(), len(design.y), bool(self.hac_lags_))
+        return Banded(law, self._path_names())
 
     def _path_names(self) -> list[str]:
         return self._roles.for_each_outcome([*self._roles.coef_names, "sigma"])

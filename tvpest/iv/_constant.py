@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tvpest._base.bands import Banded
 from tvpest._base.model import FilterPass
 from tvpest._base.predictive.linear import LinearFuture
 from tvpest._checks import warn
 from tvpest._data.design import Design
 from tvpest._inference import student
+from tvpest._inference.bands import constant_path
 from tvpest._inference.covariance import hac_lags_warning, resolve_lags
 from tvpest._inference.instruments import LEAST_SCALE, Units
 from tvpest._typing import Floats
@@ -36,6 +38,13 @@ class ConstantEquation(NamedTuple):
 
     def predictive(self, mean: Floats) -> LinearFuture:
         return LinearFuture(mean, self.structural_scale * self.units.y)
+
+
+def coefficient_law(estimator: Any, design: Design) -> Banded:
+    """That of `conf_int`, in every period."""
+    names = estimator._roles.coef_names
+    values, cov = estimator.params_[names], estimator.cov_params_.loc[names, names]
+    return Banded(constant_path(values.to_numpy(), cov.to_numpy(), len(design.y)), names)
 
 
 def measure_scales(structural: Floats, errors: Floats) -> tuple[float, float]:

@@ -1,14 +1,17 @@
 """The generalised method of moments, for any moment conditions."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._checks import check_choice, check_flag, pick_names, quote, warn
+from tvpest._inference.bands import constant_path
 from tvpest._inference.covariance import HAC_KERNELS, hac_lags_warning, inverse_root
 from tvpest._inference.estimates import Estimates
 from tvpest._inference.hypotheses import TestResult, chi2_test, read_values
@@ -32,6 +35,7 @@ from tvpest.gmm._conditions.function import read_jacobian
 from tvpest.gmm._conditions.problem import Problem, Solution
 from tvpest.gmm._conditions.steps import first_step, snap
 from tvpest.gmm._conditions.weights import Weights, read_weight_matrix
+from tvpest.gmm._static.hindsight import GMMHindsight
 from tvpest.gmm._static.inference import Linearised, j_test, least_j
 from tvpest.gmm._static.model import GMMModel, LagState
 from tvpest.stability._fitted import (
@@ -399,6 +403,18 @@ class GMM(MomentEstimator):
         if not optimum.converged:
             message = f"The search did not converge in {optimum.n_iter} iterations. {advice}."
             warn(message, ConvergenceWarning)
+
+    def _smoother(self) -> GMMHindsight:
+        fitted = self._arrange(*self._sample.fitted_rows())
+        return GMMHindsight(self._model, fitted, self.std_errors_.notna().to_numpy())
+
+    def _path_law(self, values: Floats, smoothed: bool) -> Banded:
+        if smoothed:
+            return Banded(self._smoother().law(values), self._path_names())
+        lower, upper = self._model.conditions.box
+        cov = np.where((lower == upper) | (lower == upper)[:, None], 0, self.cov_params_)
+        law = replace(constant_path(self._model.theta, cov, len(values)), lower=lower, upper=upper)
+        return Banded(law, self._path_names())
 
     def _report(self) -> Report:
         weights = self._estimation.weights

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import (
@@ -28,6 +29,7 @@ from tvpest._inference.covariance import (
 from tvpest._kernels.interrupts import guard
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Seed
+from tvpest.iv._constant import coefficient_law
 from tvpest.iv._control.fit.bandwidth import least_half_width
 from tvpest.iv._control.fit.estimate import GARCH_WINS, ControlOptions, fit_control_function
 from tvpest.iv._control.fit.identification import (
@@ -250,6 +252,9 @@ class ControlFunctionIV(FilterRegressor):
             *(f"correlation[{a}, {b}]" for a, b in combinations(names, 2)),
             *(f"control[{name}]" for name in names if self._model.case == 2),
         ]
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        return coefficient_law(self, design)
 
     def _report(self) -> Report:
         errors = {

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_level, is_number, quote
@@ -24,7 +25,7 @@ from tvpest._inference.instruments import (
 )
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Data, Floats
-from tvpest.iv._constant import ConstantEquation, choose_lags, measure_scales
+from tvpest.iv._constant import ConstantEquation, choose_lags, coefficient_law, measure_scales
 from tvpest.iv._linear.fit import diagnostics
 from tvpest.iv._linear.fit.inversion import invert, pvalue
 from tvpest.iv._linear.fit.k_class import LinearMoments, liml_kappa
@@ -255,6 +256,9 @@ class LinearIV(FilterRegressor):
         obstacle = diagnostics.find_obstacle(form, scales[1])
         self._estimation = LinearIVFit(self.method, self.cov, form, obstacle)
         return LinearIVModel(ConstantEquation(units, coef, first_stage, control, *scales))
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        return coefficient_law(self, design)
 
     def _report(self) -> Report:
         roles, method = self._roles, _METHODS[self._estimation.method]

@@ -1,5 +1,6 @@
 """The instrumental-variable score filter of Blasques and Stegehuis (2024)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -7,16 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.drifting import moving_names, path_names
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
+from tvpest._base.score_bands import score_driven_law
 from tvpest._base.score_driven import (
     check_search_arguments,
     diagnose_score_driven,
     report_regression,
 )
-from tvpest._base.sequential import bands_frame
-from tvpest._checks import check_choice, check_flag, check_integer, check_level, check_size
+from tvpest._checks import check_choice, check_flag, check_integer, check_size
 from tvpest._data.design import Design
 from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.differencing import count_usable
@@ -25,7 +27,7 @@ from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.lags import LagLinks
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Seed
-from tvpest.iv._score.fit.bootstrap import likelihood_ratio, path_quantiles, refit
+from tvpest.iv._score.fit.bootstrap import BootstrapPath, likelihood_ratio, refit
 from tvpest.iv._score.fit.estimate import ScoreEstimation, ScoreFit
 from tvpest.iv._score.fit.likelihood import ScoreLikelihood, ScoreSpecification
 from tvpest.iv._score.fit.search import fit_constant
@@ -162,25 +164,29 @@ class IVScoreFilter(FilterRegressor):
     def confidence_bands(
         self,
         level: float = 0.95,
-        n_boot: int = 500,
+        n_boot: int | None = 500,
         *,
+        smoothed: bool = False,
+        function: Callable | None = None,
         tracking_error: bool = True,
         random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: bool = False,
     ) -> pd.DataFrame:
-        """Pointwise bootstrap bands for the path of `filter`.
+        """Pointwise bands for the path in the rows seen, or for a function of it.
 
-        Both stages are refitted to each bootstrap sample, and those estimates filter the rows
-        that were seen. The bands assume that `ar_order` leaves the errors uncorrelated, and
-        unlike `conf_int` are too narrow if `autocorrelation_test_` rejects.
+        The filter's are from a bootstrap: both stages are refitted to each sample, and those
+        estimates filter the rows seen. It assumes that `ar_order` leaves the errors uncorrelated.
+        The others are normal, as those of `GaMMRegressor` are, and allow for autocorrelation.
 
         Parameters
         ----------
         level : float, default=0.95
             The coverage probability.
-        n_boot : int, default=500
-            The number of bootstrap samples.
+        n_boot : int or None, default=500
+            The number of bootstrap samples. None gives the filter normal bands too, at once.
+        smoothed, function
+            As in `GaMMRegressor.confidence_bands`.
         tracking_error : bool, default=True
             Allow for the filter lagging behind a coefficient that has shocks of its own. False
             gives the paper's bands, which show only the uncertainty in `params_` and cover
@@ -196,19 +202,22 @@ class IVScoreFilter(FilterRegressor):
         pandas.DataFrame
             The rows of `filter`. ``bands["x"]`` has the columns ``lower`` and ``upper``.
         """
-        check_level(level)
         check_flag("tracking_error", tracking_error)
-        bootstrap = self._bootstrap(n_boot, random_state, n_jobs, verbose)
-        task = partial(refit, self._likelihood(), self._estimation.point, self._lags())
-        replicates = bootstrap.map(task)
-
-        rows, placement = self._sample.rows()
-        design = self._model.prepare(self._arrange(rows, placement.steps))[0].zero_filled()
-        quantiles = path_quantiles(
-            design, replicates, [(1 - level) / 2, (1 + level) / 2], tracking_error
+        bootstrap = (
+            None if n_boot is None else self._bootstrap(n_boot, random_state, n_jobs, verbose)
         )
-        bands = quantiles[placement.steps] * self._model.units.coef[:, None]
-        return bands_frame(bands, self._sample.labels(), self._roles.coef_names)
+
+        def find_law(design: Design, smoothed: bool) -> Banded:
+            banded = score_driven_law(self, design, smoothed, bool(tracking_error))
+            if smoothed or bootstrap is None:
+                return banded
+            task = partial(refit, self._likelihood(), self._estimation.point, self._lags())
+            law = BootstrapPath(
+                banded.law, self._model, design, bootstrap.map(task), tracking_error
+            )
+            return banded._replace(law=law)
+
+        return self._bands(level, smoothed, function, find_law)
 
     def time_variation_test(
         self,
@@ -327,5 +336,5 @@ class IVScoreFilter(FilterRegressor):
         if spec.moving:
             notes.insert(0, "A time-varying coefficient's row shows its long-run mean.")
         if self.autocorrelation_test_ and self.autocorrelation_test_.pvalue < 0.01:
-            notes.append("The errors are autocorrelated, so confidence_bands will be too narrow.")
+            notes.append("The errors are autocorrelated, so bootstrap bands will be too narrow.")
         return Report({"Model": model, **facts}, tests, notes)

@@ -45,3 +45,17 @@ class ScoreModel(ScoreDrivenModel[ScoreState]):
         rows = np.maximum(np.arange(n_periods + 1) - first, 0)
         after = state._replace(deviation=run.deviations[-1].copy(), started=first < n_periods)
         return run.deviations[rows[:-1]], run.variances[rows], after
+
+    def respond(
+        self,
+        design: Design,
+        residuals: Floats,
+        variances: Floats,
+        before: ScoreState,
+        after: ScoreState,
+    ) -> tuple[Floats, Floats]:
+        """Student-t errors enter by their information."""
+        X, gain = np.hstack([design.X, residuals])[:, self.moving], self.gain[0]
+        heed = (1 + self.inverse_df) / (1 + 3 * self.inverse_df)
+        weights = heed / (variances + self.implicit * X**2 @ gain)
+        return (gain * X * weights[:, None])[:, :, None] * X[:, None], after.deviation

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import quote, warn
@@ -18,6 +19,7 @@ from tvpest._inference.priors import Settings
 from tvpest._pickling import public
 from tvpest._typing import Ints, Seed
 from tvpest.exceptions import IdentificationWarning
+from tvpest.regimes._change_point.bands import change_point_law
 from tvpest.regimes._change_point.fit import KEYS, Hierarchy
 from tvpest.regimes._change_point.model import ChangePointModel
 from tvpest.regimes._pooled import fit_pooled
@@ -175,6 +177,10 @@ class ChangePointRegression(FilterRegressor):
         self._set_posterior(*hierarchy.tabulate(records, roles.coef_names), sampler)
         self._estimation, self.prior_ = ChangePointFit(hierarchy.best_cuts(records)), settings.used
         return hierarchy.model(records)
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        law = change_point_law(self._model, self._fitted_design(), design, smoothed)
+        return Banded(law, self._path_names()[:-2])
 
     def _path_names(self) -> list[str]:
         return [*self._roles.coef_names, "sigma", "new_regime", "periods_since_break"]

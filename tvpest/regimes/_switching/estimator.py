@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import (
@@ -28,6 +29,7 @@ from tvpest._kernels.interrupts import guard
 from tvpest._parallel import make_generator
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Data, Floats, Seed
+from tvpest.regimes._switching.bands import switching_law
 from tvpest.regimes._switching.fit.estimate import maximise, sample_posterior, warn_of_posterior
 from tvpest.regimes._switching.fit.maximum import bootstrap_regimes
 from tvpest.regimes._switching.fit.prior import KEYS
@@ -463,6 +465,10 @@ class MarkovSwitchingRegression(FilterRegressor):
         if self.method_ == "ml":
             ends = keep_in_range(ends, self.params_.to_numpy(), np.array(self._estimation.kinds))
         return ends[0], ends[1]
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        law = switching_law(self._model, self._fitted_design().trimmed(), design, smoothed)
+        return Banded(law, [*self._roles.coef_names, "sigma"])
 
     def _path_names(self) -> list[str]:
         return self._model.columns(self._roles.coef_names)

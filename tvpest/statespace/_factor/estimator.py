@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.predictive.predictive import Horizon, Predictive, forecast_frame, read_target
 from tvpest._base.sequential import Absorbed, SequentialEstimator
@@ -379,6 +380,9 @@ class DynamicFactor(TransformerMixin, SequentialEstimator):
             return None
         errors = data.values - self._model.parameters.expected(result.predicted[:-1])
         return float(1 - np.sum(data.present * errors**2) / data.present.sum())
+
+    def _path_law(self, panel: Panel, smoothed: bool) -> Banded:
+        return Banded(self._model.law(panel, smoothed), self._path_names())
 
     def _path_names(self) -> list[str]:
         return [f"factor_{j}" for j in range(self._model.n_factors)]

@@ -10,6 +10,7 @@ import numpy as np
 from tvpest._base.model import Model
 from tvpest._base.predictive.linear import LinearFuture, StateSpace
 from tvpest._inference.autoregression import stationary_covariance
+from tvpest._inference.bands import NormalPath
 from tvpest._inference.covariance import symmetric_root
 from tvpest._inference.instruments import row_products
 from tvpest._typing import Bools, Floats
@@ -154,6 +155,13 @@ class FactorModel(Model[FactorState]):
         run = self.filter(panel, state)
         self.parameters.smooth(run)
         return run.path
+
+    def law(self, panel: Panel, smoothed: bool) -> NormalPath:
+        """It takes the parameters as known."""
+        run, r = self.filter(panel, self.initial_state()), self.n_factors
+        if smoothed:
+            self.parameters.smooth(run)
+        return NormalPath(run.path, run.cov[:, :r, :r])
 
     def log_density(self, panel: Panel, run: FactorPass) -> Floats:
         """In the series' own units; NaN for a period with no value."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.drifting import describe_first_stage, diagnose, moving_names, path_names
 from tvpest._base.estimator import Report
 from tvpest._base.model import FilterPass
@@ -109,6 +110,9 @@ class TVPRegression(FilterRegressor):
     moment of the moving regressors after the errors' autoregression has filtered them, and σ² the
     noise variance. For a level, a step's standard deviation is λ/T times the errors' long-run one.
 
+    `confidence_bands` are for the moving coefficients. They allow for the errors of the constant
+    ones and of the first stage, but take the variances as known.
+
     References
     ----------
     Stock, J. H. and Watson, M. W. (1998). Median unbiased estimation of coefficient variance in a
@@ -164,30 +168,6 @@ class TVPRegression(FilterRegressor):
         self.distribution = distribution
         self.first_stage = first_stage
         self.max_iter = max_iter
-
-    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
-        """Pointwise normal bands for the moving coefficients.
-
-        They allow for the errors of the constant coefficients and of the first stage, but take the
-        variances as known. They are infinite until the rows identify a coefficient.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage probability.
-        smoothed : bool, default=False
-            For the path of `smooth` instead of that of `filter`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The rows of `filter`. ``bands["x"]`` has the columns ``lower`` and ``upper``.
-        """
-        check_is_fitted(self)
-        names = self._roles.names_of(
-            [j for j in self._model.moving if j < len(self._model.units.X)]
-        )
-        return self._confidence_bands(level, smoothed, names)
 
     def time_variation_test(
         self,
@@ -266,6 +246,11 @@ class TVPRegression(FilterRegressor):
 
     def _path_names(self) -> list[str]:
         return path_names(self._roles, self._model.moving, bool(self._model.walks.volatility))
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        names = self._roles.coef_names
+        moving = [names[j] for j in self._model.moving if j < len(names)]
+        return Banded(self._model.law(design, smoothed), names, moving)
 
     def _absorbed(self, data: Design, result: FilterPass) -> Absorbed:
         """The first rows have no density, but they do move the filter."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import (
@@ -119,6 +120,9 @@ class UCInflation(FilterRegressor):
     n_obs_, n_iter_ : int
     converged_ : bool
 
+    `confidence_bands` are quantiles of the trend and the gap, so they need not be symmetric. They
+    take the parameters as known, and cover less often than their level.
+
     References
     ----------
     Hwu, S.-T. (2018). *Essays on Nonparametric and Dynamic Time-Series Econometrics*. Dissertation,
@@ -163,27 +167,6 @@ class UCInflation(FilterRegressor):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.n_jobs = n_jobs
-
-    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
-        """Pointwise bands for the trend and the gap.
-
-        They are quantiles of the state's distribution, so they need not be symmetric. They take the
-        parameters as known, and cover less often than `level`.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage probability.
-        smoothed : bool, default=False
-            For the path of `smooth` instead of that of `filter`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The rows of `filter`. ``bands["trend"]`` has the columns ``lower`` and ``upper``.
-        """
-        check_is_fitted(self)
-        return self._confidence_bands(level, smoothed, ["trend", "gap"])
 
     def profile_likelihood(
         self, parameter: str = "rho", values: Sequence[float] | None = None
@@ -333,6 +316,9 @@ class UCInflation(FilterRegressor):
         ends = np.transpose([range_of(name) for name in self.params_.index])
         lower, upper = np.clip(super()._interval(level), *ends)
         return lower, upper
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        return Banded(self._model.law(design, smoothed), ["trend", "gap"])
 
     def _path_names(self) -> list[str]:
         return COLUMNS

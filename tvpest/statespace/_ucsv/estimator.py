@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import WITHOUT_Z, FilterRegressor
 from tvpest._checks import check_integer, check_size, is_number
@@ -18,7 +17,8 @@ from tvpest._parallel import make_generator
 from tvpest._pickling import public
 from tvpest._typing import Seed
 from tvpest.statespace._trend import describe_trend, warn_if_not_a_rate
-from tvpest.statespace._ucsv.model import BANDED, ParticleState, UCSVModel
+from tvpest.statespace._ucsv.bands import BANDED, UCSVPath
+from tvpest.statespace._ucsv.model import ParticleState, UCSVModel
 from tvpest.statespace._ucsv.sampler import (
     KEYS,
     MOST_VOL_OF_VOL,
@@ -124,26 +124,6 @@ class UCSV(FilterRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def confidence_bands(self, level: float = 0.95, *, smoothed: bool = False) -> pd.DataFrame:
-        """Pointwise bands for the trend, the gap and the volatilities.
-
-        They are quantiles of the state's distribution, so they need not be symmetric.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The coverage probability.
-        smoothed : bool, default=False
-            For the path of `smooth` instead of that of `filter`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The rows of `filter`. ``bands["trend"]`` has the columns ``lower`` and ``upper``.
-        """
-        check_is_fitted(self)
-        return self._confidence_bands(level, smoothed, BANDED)
-
     def _check_params(self) -> None:
         Sampler.of(self)
         size: Any = self.vol_of_vol
@@ -185,6 +165,9 @@ class UCSV(FilterRegressor):
             fitted_y=design.y.copy(),
             moments=posterior.moments,
         )
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        return Banded(UCSVPath(self._model, design, smoothed), BANDED)
 
     def _path_names(self) -> list[str]:
         return ["trend", "gap", "trend_std", "trend_volatility", "gap_volatility"]

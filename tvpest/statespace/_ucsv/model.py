@@ -12,18 +12,13 @@ from tvpest._base.predictive.future import SimulatedFuture, Step
 from tvpest._checks import warn
 from tvpest._data.design import Design
 from tvpest._inference.chains import Sampler
-from tvpest._inference.mixture import Mixture, pick_at_random, pick_evenly
+from tvpest._inference.mixture import pick_at_random
 from tvpest._typing import Floats
 from tvpest.exceptions import ConvergenceWarning
 from tvpest.statespace._trend import trend_pass
 from tvpest.statespace._ucsv.kernels import particles as cloud
 from tvpest.statespace._ucsv.kernels.gibbs import VolatilityPrior
 from tvpest.statespace._ucsv.sampler import Posterior, sample_posterior
-
-#: The columns of the path that have bands.
-BANDED = ["trend", "gap", "trend_volatility", "gap_volatility"]
-#: The filtered trend's bands are those of a mixture of this many particles.
-_BAND_PARTICLES = 256
 
 
 class ParticleState(NamedTuple):
@@ -51,7 +46,7 @@ class UCSVModel(RegressionModel[ParticleState]):
         return ParticleState(np.zeros((self.n_particles, 5)), dict(np.random.PCG64(seed).state))
 
     def filter(self, design: Design, state: ParticleState) -> FilterPass:
-        results, after = self._move(design.y, state)
+        results, after = self.move(design.y, state)
         fewest = np.clip(self.n_particles / 100, 2, 20)
         if (lost := np.flatnonzero(results[:, cloud.EFFECTIVE] < fewest)).size:
             warn(
@@ -72,27 +67,8 @@ class UCSVModel(RegressionModel[ParticleState]):
         if np.array_equal(y[first:], self.fitted_y, equal_nan=True):
             moments[:, first:] = self.moments
         elif not np.isnan(y[first]):
-            moments[:, first:] = self._sample(y[first:]).moments
+            moments[:, first:] = self.sample(y[first:]).moments
         return self._path(y, moments)
-
-    def bands(self, design: Design, level: float, smoothed: bool) -> Floats:
-        """Periods × `BANDED` × 2."""
-        y, first = design.y, int(design.observed.argmax())
-        bounds = np.full((4, 2, len(y)), np.nan)
-        if smoothed:
-            paths = self._sample(y[first:], keep_paths=True).paths
-            for t in (first + np.flatnonzero(np.isnan(y[first:]))).tolist():
-                bounds[3, :, t] = _gap_interval(level, paths[2, t - first])
-            bounds[:3, :, first:] = [_sample_interval(level, path) for path in paths]
-        else:
-            state = self.initial_state()
-            for t in range(first, len(y)):
-                state = self._move(y[t : t + 1], state)[1]
-                bounds[:, :, t] = _particle_intervals(level, state.particles, np.isnan(y[t]))
-        trend, trend_volatility, gap_volatility, gap = self.scale * bounds
-        trend += self.centre
-        gap = np.where(np.isnan(y), gap, y - trend[::-1])
-        return np.transpose([trend, gap, trend_volatility, gap_volatility], (2, 0, 1))
 
     def predictive(self, design: Design, state: ParticleState, mean: Floats) -> SimulatedFuture:
         density = partial(self.first_log_density, design, state)
@@ -100,7 +76,7 @@ class UCSVModel(RegressionModel[ParticleState]):
 
     def first_log_density(self, design: Design, state: ParticleState, y: float) -> float:
         """Without the filter's warning: a forecast's density may be asked for anywhere."""
-        return float(self._move(np.array([y]), state)[0][0, cloud.LOG_DENSITY] - np.log(self.scale))
+        return float(self.move(np.array([y]), state)[0][0, cloud.LOG_DENSITY] - np.log(self.scale))
 
     def _steps(
         self, state: ParticleState, n_paths: int, rng: np.random.Generator
@@ -117,7 +93,7 @@ class UCSVModel(RegressionModel[ParticleState]):
             centre, trend = trend, trend + step
             yield Step(trend + gap, centre, np.sqrt(np.sum(volatilities**2, axis=0)))
 
-    def _move(self, y: Floats, state: ParticleState) -> tuple[Floats, ParticleState]:
+    def move(self, y: Floats, state: ParticleState) -> tuple[Floats, ParticleState]:
         """The particle filter's results, and its state after them."""
         particles, stream = state.particles.copy(), np.random.PCG64(0)
         stream.state = state.stream  # type: ignore[assignment]
@@ -125,7 +101,7 @@ class UCSVModel(RegressionModel[ParticleState]):
         results = cloud.filter_particles(y, self.prior, self.vol_of_vol, particles, rng)
         return results, ParticleState(particles, dict(stream.state))
 
-    def _sample(self, y: Floats, *, keep_paths: bool = False) -> Posterior:
+    def sample(self, y: Floats, *, keep_paths: bool = False) -> Posterior:
         y = (y - self.centre) / self.scale
         return sample_posterior(y, self.prior, self.vol_of_vol, self.sampler, keep_paths=keep_paths)
 
@@ -134,27 +110,3 @@ class UCSVModel(RegressionModel[ParticleState]):
         trend, *rest = self.scale * moments
         trend = trend + self.centre
         return np.column_stack([trend, np.where(np.isnan(y), trend, y) - trend, *rest])
-
-
-def _particle_intervals(level: float, particles: Floats, with_gap: bool) -> Floats:
-    """Lower and upper bounds for the trend, the two volatilities and an unobserved gap."""
-    weights, intervals = particles[:, cloud.WEIGHT], np.full((4, 2), np.nan)
-    volatilities = np.exp(particles[pick_evenly(weights, len(weights)), :2].T / 2)
-    if with_gap:
-        intervals[3] = _gap_interval(level, volatilities[1])
-    intervals[1:3] = _sample_interval(level, volatilities).T
-    some = particles[pick_evenly(weights, _BAND_PARTICLES)].T
-    trend = Mixture(1 / _BAND_PARTICLES, some[cloud.MEAN], np.sqrt(some[cloud.VARIANCE]))
-    intervals[0] = trend.interval(level)
-    return intervals
-
-
-def _gap_interval(level: float, volatilities: Floats) -> Floats:
-    return Mixture(1 / len(volatilities), 0.0, volatilities).interval(level)
-
-
-def _sample_interval(level: float, draws: Floats) -> Floats:
-    """2 × rows, for rows × draws, which it reorders."""
-    rank = round((1 - level) / 2 * (draws.shape[1] - 1))
-    draws.sort(axis=1)
-    return draws[:, [rank, -1 - rank]].T

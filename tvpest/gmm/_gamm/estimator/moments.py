@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.estimator import Report
 from tvpest._base.score_driven import describe_inference
 from tvpest._checks import check_flag, pick_names, quote, warn
@@ -336,6 +337,10 @@ class GaMM(MomentEstimator):
             start = likelihood.maximum(max_iter)
             precision = likelihood.precision(start)
         return EfficientGMM(model, layout, start, self.hac_lags, precision).estimate(max_iter)
+
+    def _path_law(self, values: Floats, smoothed: bool) -> Banded:
+        n_fitted, names = int(self._sample.fitted_rows()[1].max()) + 1, self._path_names()
+        return Banded(self._model.law(values, smoothed, self.cov_params_, n_fitted), names)
 
     def _report(self) -> Report:
         model, fit = self._model, self._estimation

@@ -5,9 +5,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from tvpest._base.bands import Banded
 from tvpest._base.drifting import path_names
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
+from tvpest._base.score_bands import score_driven_law
 from tvpest._base.score_driven import (
     check_search_arguments,
     diagnose_score_driven,
@@ -265,6 +267,9 @@ class GaMMRegressor(FilterRegressor):
         self._estimation = GaMMRegressionFit(layout, turn.first)
         self.diagnostics_ = diagnose_score_driven(self, model, design, scaled, roles)
         return model
+
+    def _path_law(self, design: Design, smoothed: bool) -> Banded:
+        return score_driven_law(self, design, smoothed)
 
     def _path_names(self) -> list[str]:
         return path_names(self._roles, self._model.moving, bool(self._model.volatility))

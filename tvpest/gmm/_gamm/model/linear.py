@@ -81,6 +81,20 @@ class GaMMRegressionModel(ScoreDrivenModel[GaMMState]):
         after = GaMMState(deviations[len(X) :].copy(), steps[len(X) :].copy(), zz, zx)
         return deviations[-len(X) - 1 : -1], variances, after
 
+    def respond(
+        self,
+        design: Design,
+        residuals: Floats,
+        variances: Floats,
+        before: GaMMState,
+        after: GaMMState,
+    ) -> tuple[Floats, Floats]:
+        direction = self.steering.directions(design, self.moving, before.zz, before.zx)[0]
+        fitted = projected(design, self.first_stage)[:, self.moving]
+        reach = np.maximum(direction * fitted @ self.gain[0], 0)
+        steps = self.gain.sum(axis=0) * direction / (variances + self.implicit * reach)[:, None]
+        return steps[:, :, None] * design.X[:, None, self.moving], after.deviations[-1]
+
     def driving_error(self) -> Floats:
         """The steps follow the whole structural error."""
         sizes = np.array([self.scale, np.sqrt(self.control_variance)])

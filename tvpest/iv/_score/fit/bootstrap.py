@@ -5,6 +5,8 @@ row's first-stage residuals and its error get independent random signs, which ke
 heteroskedasticity and outliers in place.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.design import Design
+from tvpest._inference.bands import PathLaw
 from tvpest._inference.instruments import Units, controls, fit_first_stage
 from tvpest._inference.lags import LagLinks
 from tvpest._kernels.errors import recur
@@ -31,6 +34,28 @@ class Replicate(NamedTuple):
 
     model: ScoreModel  #: with its backcast from the original rows, and in their scaled units
     tracking_sd: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapPath(PathLaw):
+    """The replicates give each coefficient's band. Joint draws are those of the `normal` law."""
+
+    normal: PathLaw
+    model: ScoreModel
+    design: Design
+    replicates: list[Replicate]
+    tracking_error: bool
+
+    def interval(self, level: float) -> Floats:
+        design, tails = (
+            self.model.prepare(self.design)[0].zero_filled(),
+            [(1 - level) / 2, (1 + level) / 2],
+        )
+        ends = path_quantiles(design, self.replicates, tails, self.tracking_error)
+        return ends * self.model.units.coef[:, None]
+
+    def draws(self) -> Iterator[Floats]:
+        return self.normal.draws()
 
 
 def resample(

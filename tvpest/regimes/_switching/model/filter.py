@@ -150,6 +150,14 @@ class SwitchingModel(RegressionModel[SwitchingState]):
             path = path + smooth_states(one.chain, one.run)[0] @ self._values(one.parameters)
         return _cut(window, path, path[0]) / self.n_sets
 
+    def probabilities(self, design: Design, smoothed: bool) -> Floats:
+        """Periods × states, from the initial state."""
+        state, total = self.initial_state(), np.zeros(())
+        window = self._window(design, state)
+        for one in self._passes(window, state):
+            total = total + (smooth_states(one.chain, one.run)[0] if smoothed else one.run.filtered)
+        return _cut(window, total, total[0]) / self.n_sets
+
     def best_regimes(self, design: Design, state: SwitchingState) -> Ints:
         """For each period, the regime that most sets' most likely paths give it."""
         window, votes = self._window(design, state), np.zeros(())

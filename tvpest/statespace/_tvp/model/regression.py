@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.linear import LinearFuture, StateSpace
 from tvpest._data.design import Design
 from tvpest._inference import student
+from tvpest._inference.bands import NormalPath
 from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
 from tvpest._inference.instruments import Units, with_controls
 from tvpest._inference.mixture import StudentPlusNormal
@@ -97,8 +97,8 @@ class TVPModel(RegressionModel[TVPState]):
         scale = self.filter(design, state).path[:, -1] if self.walks.volatility else None
         return self._path(smoothed, scale, design.endog)
 
-    def bands(self, design: Design, level: float, smoothed: bool) -> Floats:
-        """Periods × the moving coefficients of `Design.X` × 2."""
+    def law(self, design: Design, smoothed: bool) -> NormalPath:
+        """Of the coefficients of `Design.X`."""
         walks, design = self.walks, self.prepare(design, self.initial_state())[0].zero_filled()
         sources = np.hstack([with_controls(design, self.first_stage)[:, self.constant], design.Z])
         shocks = sources[:, : len(self.estimation_shocks)] @ self.estimation_shocks
@@ -106,21 +106,26 @@ class TVPModel(RegressionModel[TVPState]):
         start = walks.start(self.n_diffuse, 1 + shocks.shape[1])
         if smoothed:
             mean, cov, unknown = walks.smooth(columns, design.observed, start)
-            mean, variance = mean[:, :m], np.einsum("tii->ti", cov[:, :m, :m]).copy()
+            mean, cov = mean[:, :m], cov[:, :m, :m]
         else:  # the next period, less its step and its decay
             mean, cov, unknown = (
                 part[1:] for part in walks.predict(columns, design.observed, start)[0]
             )
             mean = mean[:, :m] / self._decay[:, None]
-            variance = np.einsum("tii->ti", cov[:, :m, :m] - walks.drift) / self._decay**2
-        if len(walks.persistence):  # an error in a mean also moves its coefficient directly
-            mean = mean + np.column_stack([self.coef[:m], -self.estimation_shocks[:m]])
-        variance += np.sum(mean[:, :, 1:] ** 2, axis=2)
-        variance[(np.abs(unknown[:, :m]) > 1e-8).any(axis=2)] = np.inf
-        margin = special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
-        shown = [j for j in self.moving if j < design.X.shape[1]]
-        bounds = (mean[:, :, :1] + margin[:, :, None] * [-1, 1])[:, : len(shown)]
-        return bounds * self.units.coef[shown, None]
+            cov = (cov[:, :m, :m] - walks.drift) / np.outer(self._decay, self._decay)
+        # The path, and then its response to each shock.
+        k, n = design.X.shape[1], len(mean)
+        paths = np.zeros((n, k + len(design.endog), mean.shape[2]))
+        paths[:, self.constant] = np.column_stack(
+            [self.coef, -self.estimation_shocks[: len(self.coef)]]
+        )
+        paths[:, self.moving] += mean
+        total = paths[:, :, 1:] @ paths[:, :, 1:].swapaxes(1, 2)
+        total[np.ix_(np.arange(n), self.moving, self.moving)] += cov
+        total = total[:, :k, :k] * np.outer(self.units.coef, self.units.coef)
+        for i, j in enumerate(j for j in self.moving if j < k):
+            total[(np.abs(unknown[:, i]) > 1e-8).any(axis=1), j, j] = np.inf
+        return NormalPath(paths[:, :k, 0] * self.units.coef, total)
 
     def predictive(self, design: Design, state: TVPState, mean: Floats) -> LinearFuture:
         walks, system = self.walks, partial(self._system, design, state.walks)

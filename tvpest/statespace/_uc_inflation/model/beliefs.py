@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tvpest._base.predictive.future import Step
-from tvpest._inference.mixture import Mixture, pick_at_random
+from tvpest._inference.bands import MixturePath
+from tvpest._inference.mixture import pick_at_random
 from tvpest._typing import Floats, Ints
 from tvpest.statespace._uc_inflation.kernels.kim import (
     COV,
@@ -90,14 +91,13 @@ class System(NamedTuple):
         return params[Q0] + params[Q1] * (regime & 1), params[H0] + params[H1] * (regime >> 1 & 1)
 
 
-def intervals(beliefs: Floats, level: float) -> tuple[Floats, Floats]:
-    """2 × rows, for the trend and for the gap."""
+def trend_and_gap(beliefs: Floats, scale: float) -> MixturePath:
+    """In the units of y."""
     weights, trends, variances = _trends(beliefs)
-
-    def of(means: Floats, spreads: Floats) -> Floats:
-        return Mixture(weights, means, np.sqrt(spreads + 1e-24)).interval(level)
-
-    return of(trends, variances), of(beliefs[:, :, GAP], beliefs[:, :, GAP_VAR])
+    across = beliefs[:, :, COV] - beliefs[:, :, GAP_VAR]
+    covs = np.stack([variances, across, across, beliefs[:, :, GAP_VAR]], axis=2)
+    means = np.stack([trends, beliefs[:, :, GAP]], axis=2)
+    return MixturePath(weights, scale * means, scale**2 * covs.reshape(*weights.shape, 2, 2))
 
 
 def _trends(beliefs: Floats) -> tuple[Floats, Floats, Floats]:

@@ -10,12 +10,13 @@ from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.future import SimulatedFuture, Step
 from tvpest._checks import check_size
 from tvpest._data.design import Design
+from tvpest._inference.bands import MixturePath
 from tvpest._inference.mixture import Mixture
 from tvpest._typing import Floats
 from tvpest.statespace._trend import trend_pass
 from tvpest.statespace._uc_inflation.kernels.kim import KimPass, kim_filter
 from tvpest.statespace._uc_inflation.kernels.smoother import kim_smoother
-from tvpest.statespace._uc_inflation.model.beliefs import COLUMNS, System, intervals
+from tvpest.statespace._uc_inflation.model.beliefs import COLUMNS, System, trend_and_gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,11 @@ class UCModel(RegressionModel[Floats]):
     def smooth(self, design: Design, belief: Floats) -> Floats:
         return self._path(self._smoothed(design, belief))
 
-    def bands(self, design: Design, level: float, smoothed: bool) -> Floats:
-        """Periods × (trend, gap) × 2."""
+    def law(self, design: Design, smoothed: bool) -> MixturePath:
+        """Of the trend and the gap."""
         start = self.initial_state()
         beliefs = self._smoothed(design, start) if smoothed else self._pass(design, start)[0][1:]
-        return self.scale * np.transpose(intervals(beliefs, level), (2, 0, 1))
+        return trend_and_gap(beliefs, self.scale)
 
     def predictive(self, design: Design, belief: Floats, mean: Floats) -> SimulatedFuture:
         return SimulatedFuture(mean, partial(self._steps, belief), partial(self._mixture, belief))

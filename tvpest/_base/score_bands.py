@@ -1,0 +1,64 @@
+"""The distribution of a score-driven regression's path."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tvpest._base.bands import Banded
+from tvpest._base.drifting import moving_names
+from tvpest._base.score_driven import ScoreDrivenModel
+from tvpest._data.design import Design
+from tvpest._inference.bands import NormalPath
+from tvpest._inference.tracking import changes_in, parameter_covariance
+from tvpest._typing import Floats
+
+
+def score_driven_law(
+    estimator: Any, design: Design, smoothed: bool, tracking_error: bool = True
+) -> Banded:
+    """Normal: the variance that `cov_params_` gives the path, and that of the truth around it."""
+    model: ScoreDrivenModel = estimator._model
+    roles, units, k = estimator._roles, model.units.coef, len(model.mean)
+    moving, controls = (
+        moving_names(roles, model.moving),
+        [f"control[{n}]" for n in roles.endog_names],
+    )
+
+    def path(changes: pd.Series | None = None) -> Floats:
+        other = model
+        if changes is not None:
+            other = replace(
+                model,
+                mean=model.mean + changes[roles.coef_names].to_numpy() / units,
+                control=model.control
+                + [changes.get(n, 0.0) for n in controls] / units[design.endog],
+                gain=model.gain + _scaled_gains(estimator, changes, moving),
+                persistence=model.persistence
+                + changes_in("persistence", changes, moving, len(model.persistence)),
+            )
+        start = other.initial_state()
+        return (other.smooth(design, start) if smoothed else other.filter(design, start).path)[
+            :, :k
+        ]
+
+    cov = parameter_covariance(path, estimator.cov_params_, mean := path())
+    if tracking_error:
+        n_fitted = int(estimator._sample.fitted_rows()[1].max()) + 1
+        own = model.track(design, model.initial_state(), n_fitted).covariance(smoothed)
+        columns = [j for j in model.moving if j < k]
+        block = np.ix_(np.arange(len(cov)), columns, columns)
+        cov[block] += own[:, : len(columns), : len(columns)] * np.outer(
+            units[columns], units[columns]
+        )
+    return Banded(NormalPath(mean, cov), roles.coef_names)
+
+
+def _scaled_gains(estimator: Any, changes: pd.Series, moving: list[str]) -> Floats:
+    """A gain's unit is the estimator's own, so it is read off the fitted one."""
+    gain = estimator._model.gain
+    fitted, change = (
+        changes_in("gain", s, moving, len(gain)) for s in (estimator.params_, changes)
+    )
+    return change * np.divide(gain, fitted, out=np.zeros(gain.shape), where=fitted != 0)

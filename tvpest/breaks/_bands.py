@@ -1,0 +1,66 @@
+"""The distribution of the path, given the number of breaks: each regime's, and that of the dates."""
+
+import numpy as np
+import pandas as pd
+
+from tvpest._data.columns import Roles
+from tvpest._data.design import Design
+from tvpest._inference.bands import MixturePath, autocorrelation_stretch
+from tvpest._typing import Floats, Ints
+from tvpest.breaks._fit.dates import exceedance
+from tvpest.breaks._model import PiecewiseModel
+
+
+def breaks_law(
+    model: PiecewiseModel,
+    roles: Roles,
+    cov: pd.DataFrame,
+    date_steps: Floats,
+    fitted: Design,
+    n_periods: int,
+    is_hac: bool,
+) -> MixturePath:
+    """Unless `cov` and the `date_steps` are HAC already, they are stretched for autocorrelation."""
+    stretch = np.ones(model.table.shape[1]) if is_hac else _stretch(model, fitted)
+    covs = []
+    for i in range(len(model.table)):
+        names = roles.for_each_outcome([*roles.coef_names, "sigma"])
+        labels = [f"{name}[{i}]" if f"{name}[{i}]" in cov else name for name in names]
+        own = cov.loc[labels, labels].to_numpy() * np.outer(stretch, stretch)
+        covs.append(np.where(np.isnan(own), np.diag(np.full(len(own), np.inf)), own))
+
+    complete = np.flatnonzero(fitted.observed)
+    rows = np.minimum(complete.searchsorted(np.arange(n_periods)), len(complete) - 1)
+    begun = np.ones((len(model.table) + 1, n_periods))
+    begun[-1] = 0
+    for j, (start, steps) in enumerate(zip(model.starts, date_steps, strict=True), start=1):
+        chances = _has_broken(complete.searchsorted(start), steps * [1, stretch.max() ** 2], rows)
+        begun[j] = np.minimum(chances, begun[j - 1])
+    return MixturePath(-np.diff(begun, axis=0).T, model.table, np.array(covs))
+
+
+def _has_broken(date: int, steps: Floats, rows: Ints) -> Floats:
+    """The chance that each complete row comes after the break. Like `interval`, it rounds out."""
+    n_rows = rows[-1] + 1
+    if not (steps[:, 0] > 1e-200).all():  # the regimes are alike, so any date would do
+        return rows / n_rows
+    steps = np.column_stack([steps[:, 0], np.maximum(steps[:, 1], 1e-8 * steps[:, 1].max())])
+    chances, (before, after) = 1.0 * (np.arange(n_rows) >= date), steps
+    for own, other, places in [
+        (after, before, range(date)[::-1]),
+        (before, after, range(date, n_rows)),
+    ]:
+        for distance, row in enumerate(places if steps[:, 1].all() else ()):
+            if (tail := exceedance(distance, own, other)) < 1e-6:
+                break
+            chances[row] = abs(chances[row] - tail)
+    chances[0], chances[-1] = 0, 1
+    return chances[rows]
+
+
+def _stretch(model: PiecewiseModel, fitted: Design) -> Floats:
+    y, X, *_ = fitted
+    regimes = model.starts.searchsorted(np.arange(len(y)), "right")
+    errors = y.reshape(len(y), -1) - np.einsum("ti,tia->ta", X, model.coef[regimes])
+    X, errors = (np.where(fitted.observed[:, None], part, 0.0) for part in (X, errors))
+    return np.concatenate([np.append(autocorrelation_stretch(X, own), 1) for own in errors.T])

@@ -1,0 +1,1 @@
+"""The regression of Müller and Petalas."""
