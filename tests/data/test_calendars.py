@@ -198,6 +198,7 @@ def saved(dates, spelling):
         (pd.date_range("2015-01-01", periods=60, freq="MS"), "%d/%m/%Y", "dayfirst"),
         (pd.date_range("2015-01-01", periods=60, freq="QS"), "%d/%m/%Y", "dayfirst"),
         (pd.date_range("2015-01-01", periods=60, freq="BMS"), "%d/%m/%Y", "dayfirst"),
+        (pd.date_range("2015-01-01", periods=60, freq="WOM-1FRI"), "%d/%m/%Y", "dayfirst"),
     ],
 )
 def test_files_with_the_day_first(dates, spelling, message):
@@ -234,3 +235,72 @@ def test_a_spreadsheets_empty_rows_under_dates_that_are_numbers():
     with pytest.warns(DataWarning, match="looks like years"):
         model = TVPRegression().fit(rows)
     assert_close(model.forecast(1), TVPRegression().fit(WALK[:60]).forecast(1))
+
+
+@pytest.mark.parametrize("freq", ["MS", "W"])
+@pytest.mark.parametrize("years", [(2059, 2093), (1893, 2059)])
+def test_two_mistyped_years_do_not_hide_each_other(freq, years):
+    dates = pd.date_range(end="1996-06", periods=100, freq=freq).tolist()
+    dates[20], dates[50] = dates[20].replace(year=years[0]), dates[50].replace(year=years[1])
+    with pytest.warns(DataWarning) as caught:
+        fit(pd.Index(sorted(dates)))
+    assert f"{dates[20]:%Y-%m-%d}, and 1 more, lies far" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("freq", ["YS", "QS", "W"])
+@pytest.mark.parametrize("sort", [False, True])
+def test_two_digit_years_that_fell_in_the_next_century(freq, sort):
+    dates = pd.date_range("1964", "1995", freq=freq)[:400]
+    parsed = pd.to_datetime(dates.strftime("%d/%m/%y"), format="%d/%m/%y")
+    with pytest.warns(DataWarning) as caught:
+        fit(parsed.sort_values() if sort else parsed)
+    assert f"century earlier, the last {(dates.year < 1969).sum()} " in str(caught[0].message)
+
+
+def test_a_whole_century_may_lack_its_wars():
+    years = pd.period_range("1900", "1999", freq="Y")
+    assert "11 absent" in str(fit(years.delete([*range(14, 19), *range(40, 46)])).summary())
+
+
+@pytest.mark.parametrize("freq", ["B", "W"])
+def test_a_long_gap_that_would_pass_for_a_holiday_warns(freq):
+    dates = pd.date_range("2015", periods=300, freq=freq)
+    with pytest.warns(DataWarning, match=f"between {dates[99]:%Y-%m-%d} and {dates[160]:%Y-%m-%d}"):
+        fit(dates.delete(range(100, 160)))
+    filled = series(dates).drop(dates[100:160]).asfreq(freq)
+    assert len(TVPRegression(drift=30).fit(filled).filter()) == 300
+    fit(dates.delete(range(100, 105)))
+
+
+@pytest.mark.parametrize(("early", "late"), [("MS", "B"), ("W", "D"), ("MS", "W")])
+def test_a_series_that_changes_its_frequency_warns(early, late):
+    old = pd.date_range(end="1999-12-31", periods=40, freq=early)
+    with pytest.warns(DataWarning, match=f"From {old[0]:%Y-%m-%d} the rows are"):
+        fit(old.append(pd.date_range("2000-01-03", periods=200, freq=late)))
+
+
+@pytest.mark.parametrize(("freq", "stride"), [("M", 2), ("M", 4), ("Q", 2), ("Q-JAN", 4), ("Y", 5)])
+def test_periods_that_each_stand_for_several(freq, stride):
+    dates = pd.period_range("1800", periods=44 * stride, freq=freq)[1::stride]
+    model = TVPRegression(ar_order=1, drift=5).fit(series(dates)[:40]).update(series(dates)[40:41])
+    undated = TVPRegression(ar_order=1, drift=5).fit(WALK[:40]).update(WALK[40:41])
+    assert model.forecast(3).index.tolist() == dates[41:].tolist()
+    assert_close(model.forecast(3), undated.forecast(3))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, rows: model.predict(rows.to_frame("y")),
+        lambda model, rows: model.forecast(5, rows.to_frame("y")),
+        lambda model, rows: model.filter(rows),
+        lambda model, rows: model.update(rows),
+        lambda model, rows: model.update(rows, revise=True),
+    ],
+)
+def test_days_after_a_weekly_sample_warn_once_in_any_call(call):
+    weeks = pd.date_range("2015", periods=60, freq="W")
+    days = weeks[-1] + pd.to_timedelta(range(1, 6), "D")
+    with pytest.warns(DataWarning, match="Are these rows at its frequency") as caught:
+        call(fit(weeks), series(days))
+    assert len(caught) == 1

@@ -41,6 +41,16 @@ def test_columns_labelled_by_numbers_must_keep_their_order():
         LinearIV().fit(yields, y).predict(yields[[12, 3, 60, 120]])
 
 
+def test_so_must_those_of_several_outcomes_and_of_instruments():
+    yields = X.set_axis([3, 12, 60, 120], axis=1)
+    with pytest.raises(ValueError, match="of y must be in the same order"):
+        StructuralBreaks(1).fit(None, yields).score(None, yields[[12, 3, 60, 120]])
+    model = LinearIV().fit(X[["x"]], y, Z=yields[[60, 120]])
+    model.score(X[["x"]], y, Z=yields[[60, 120]])
+    with pytest.raises(ValueError, match="of Z must be in the same order"):
+        model.score(X[["x"]], y, Z=yields[[120, 60]])
+
+
 def test_labels_outrank_values_that_go_round():
     seasons = pd.DataFrame(np.eye(4)[np.arange(180) % 4, 1:], columns=["b", "c", "d"])
     model = TVPRegression(time_varying=["intercept"]).fit(seasons[:60], y.to_numpy()[:60])
@@ -58,6 +68,15 @@ def test_a_pipeline_that_drops_the_dates_warns_of_past_rows(rows):
     pipeline.predict(X[100:])
     with pytest.warns(DataWarning, match="set_output"):
         pipeline.predict(X[rows])
+
+
+@pytest.mark.parametrize("decimals", [0, 1])
+def test_past_rows_are_known_though_their_values_are_rounded(decimals):
+    rounded = X[["x"]].round(decimals)
+    pipeline = make_pipeline(StandardScaler(), GaMMRegressor()).fit(rounded[:90], y[:90])
+    pipeline.predict(rounded[90:])
+    with pytest.warns(DataWarning, match="set_output"):
+        pipeline.predict(rounded[50:80])
 
 
 @pytest.mark.parametrize(("column", "row"), [("x", 0), ("z1", 1), ("y", 2)])
@@ -118,6 +137,28 @@ def test_a_column_of_words_gets_advice_about_dummies(dtype):
         LinearIV().fit(X.assign(era=pd.array(["early", "late"] * 60, dtype)), y)
     with pytest.raises(ValueError, match="na_values"):
         LinearIV().fit(X.assign(era=pd.array(["ND", *["1"] * 119], dtype)), y)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.cut(X["x"], 3),
+        pd.cut(X["x"], 3).astype(str),
+        ["1st", "2nd", "3rd"] * 40,
+        ["<18", "18-64", "65+"] * 40,
+        ["NA", "EU", "AS"] * 40,
+        ["yes", "", ""] * 40,
+    ],
+)
+def test_so_do_bins_and_words_among_blanks(column):
+    with pytest.raises((TypeError, ValueError), match=r"column 'kind'.*get_dummies"):
+        LinearIV().fit(X.assign(kind=column), y)
+
+
+@pytest.mark.parametrize("cell", ["(0.16)", "($1,200)", "0.16-"])
+def test_an_accountants_negative_is_not_called_a_mark_for_missing(cell):
+    with pytest.raises(ValueError, match="minus sign in front"):
+        LinearIV().fit(X, y.astype(object).mask(y.index == "1970Q2", cell))
 
 
 def test_a_series_alone_is_y_even_in_a_frame():

@@ -94,6 +94,16 @@ class Calendar(NamedTuple):
         periods[order] = np.cumsum(self._strides(times)) - 1
         return periods
 
+    def crowding(self, last: Any, dates: pd.Index) -> str | None:
+        """A sign that rows after `last` are more frequent than a sample of weeks or days."""
+        if self.grid is None or self.is_guess or self.counts_periods:
+            return None
+        dates = self.conform(dates).sort_values()
+        numbers = self.grid.locate(np.append(self._clock(last), self._clock(dates)))[0]
+        if (is_shared := np.diff(numbers) == 0).any():
+            return f"{show(dates[is_shared.argmax()])} is not among its dates"
+        return None
+
     def frequency_mismatch(self, last: Any, dates: pd.Index) -> str | None:
         """Signs that rows after `last` were measured at another frequency."""
         if self.grid is not None and not self.is_guess:

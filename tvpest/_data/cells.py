@@ -16,6 +16,8 @@ from tvpest._typing import Bools, Data, Floats
 _MISSING_TEXT = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>"})
 #: Beyond this, sums of squares overflow.
 _LARGEST = 1e100
+#: The start of a category's name: a letter, an ordinal, a range such as 18-24, or a bound.
+_WORD = re.compile(r"[^\W\d]|\d+(st|nd|rd|th)\b|\d+ ?[-–] ?\d+$|\d+\+$|[<>]|[(\[].*, .*[)\]]$")
 _DATES_IN_INDEX = (
     "Dates belong in the index of a pandas frame: use set_index, or index_col in read_csv. "
     "For a polars frame, call to_pandas() first."
@@ -143,11 +145,12 @@ def check_unique(names: list[str], complaint: str) -> None:
 
 def _holds_categories(column: np.ndarray, cell: Any, role: str) -> str | None:
     """Advice for a column of words, as opposed to one of numbers with a stray word."""
-    texts = [text.strip() for text in column[:200] if isinstance(text, str)]
-    words = [text for text in texts if re.match(r"[^\W\d]", text) and not looks_like_date(text)]
-    words = [word for word in words if word.lower() not in _MISSING_TEXT]
-    if len(words) <= 0.9 * np.count_nonzero(~pd.isna(column[:200])) or not isinstance(cell, str):
-        return None
+    if not isinstance(cell, pd.Interval):  # which pd.cut makes
+        texts = [str(item).strip() for item in column[:200][~pd.isna(column[:200])]]
+        texts = [text for text in texts if text.lower() not in _MISSING_TEXT]
+        words = [text for text in texts if _WORD.match(text) and not looks_like_date(text)]
+        if len(words) <= 0.9 * len(texts) or not isinstance(cell, str):
+            return None
     advice = "Turn it into dummies, with pd.get_dummies(X, drop_first=True) or a OneHotEncoder."
     advice = "The outcome must be numeric." if role == "y" else advice
     return f"{str(cell)!r} is not a number: the column holds categories. {advice}"
@@ -184,6 +187,8 @@ def _text_to_float(text: str) -> float:
         hint = _DATES_IN_INDEX
     elif re.fullmatch(r"[-+]?[$€£]?\d[\d.,]* ?[%$€£]?", stripped) and set(stripped) & set("%$€£"):
         hint = "Remove the sign of its unit, as in column.str.strip('%$€£')."
+    elif re.fullmatch(r"\([$€£]?\d[\d.,]*%?\)|\d[\d.,]*-", stripped):
+        hint = "If it is negative, write it with a minus sign in front."
     elif ";" in stripped or "\t" in stripped:
         hint = "Tell pandas.read_csv what separates the columns, with sep=."
     elif re.fullmatch(r"[-+\N{MINUS SIGN}]?\d[\d.,'\s]*([eE][-+]?\d+)?", stripped):

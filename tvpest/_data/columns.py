@@ -39,6 +39,9 @@ class Roles(NamedTuple):
     idle: Sequence[int] = ()
     idle_instruments: Sequence[int] = ()
     lags: list[Lag] | None = None  #: known only within a ``LaggedRegressor``
+    #: The labels of the columns of y and of Z, where they are no names, such as maturities.
+    y_keys: list[str] | None = None
+    z_keys: list[str] | None = None
 
     @property
     def coef_names(self) -> list[str]:
@@ -182,6 +185,7 @@ def assign_roles(
     if endog is None and (excluded or not needs_instruments):
         endogenous = list(regressors)
     roles = Roles(x_names + z_names, len(x_names), regressors, endogenous, excluded, intercept)
+    roles = roles._replace(z_keys=None if Z is None else Z.keys)
 
     if both := [x_names[i] for i in endogenous if i in excluded]:
         raise ValueError(f"{quote(both)} cannot be listed in both endog and instruments.")
@@ -203,7 +207,7 @@ def assign_roles(
 
 def with_outcomes(roles: Roles, y: Table | None) -> Roles:
     names = label_columns(y, "y")
-    return roles._replace(outcomes=names) if len(names) > 1 else roles
+    return roles._replace(outcomes=names, y_keys=y.keys) if y and len(names) > 1 else roles
 
 
 def idle_roles(X: Table | None) -> Roles:

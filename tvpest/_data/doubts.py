@@ -14,6 +14,10 @@ from tvpest.exceptions import DataWarning
 
 #: A date with the wrong year is at least this far from the others, and this many periods.
 _FAR_DAYS, _FAR_PERIODS = 300, 8
+#: No holiday lasts this long.
+_LONG_DAYS = 60
+#: Spreadsheets read two digits as 1930 to 2029, and other parsers' windows are later.
+_EARLIEST_WINDOW = 1930
 
 
 def warn_of_dates(dates: pd.Index | None, blocks: list[Floats]) -> None:
@@ -22,19 +26,17 @@ def warn_of_dates(dates: pd.Index | None, blocks: list[Floats]) -> None:
         return
     message = None
     if isinstance(dates, pd.PeriodIndex) or dates.freq is None:
-        message = _swapped_days(dates) or _far_off(dates)
+        message = _swapped_days(dates) or _odd_gaps(dates)
     if message := message or _disorder(dates, blocks):
         warn(message, DataWarning)
 
 
 def warn_of_new_dates(calendar: Calendar, last: Any, dates: pd.Index, steps: Ints) -> None:
     """Of rows that join a sample, `steps` periods after its `last` date."""
+    if calendar.crowding(last, dates):
+        return  # placing them has warned
     if mismatch := calendar.frequency_mismatch(last, dates):
-        warn(
-            f"The sample has {calendar.describe()}, and {mismatch}. Are these rows at its "
-            "frequency?",
-            DataWarning,
-        )
+        _warn_of_frequency(calendar, mismatch)
         return
     order = np.argsort(steps)
     skipped = np.diff(steps[order], prepend=-1) - 1
@@ -48,6 +50,19 @@ def warn_of_new_dates(calendar: Calendar, last: Any, dates: pd.Index, steps: Int
             )
 
 
+def warn_of_crowding(calendar: Calendar, last: Any, dates: pd.Index) -> None:
+    """Of rows after the `last` date, which each count as a period though they are closer."""
+    if mismatch := calendar.crowding(last, dates):
+        _warn_of_frequency(calendar, mismatch)
+
+
+def _warn_of_frequency(calendar: Calendar, mismatch: str) -> None:
+    warn(
+        f"The sample has {calendar.describe()}, and {mismatch}. Are these rows at its frequency?",
+        DataWarning,
+    )
+
+
 def _swapped_days(dates: pd.Index) -> str | None:
     """Monthly dates, read with the day for the month, are the first days of each January."""
     if isinstance(dates, pd.PeriodIndex) or max(dates[i].day for i in (0, -1)) > 12:
@@ -57,7 +72,7 @@ def _swapped_days(dates: pd.Index) -> str | None:
     since = (days - months) // DAY
     if since.max() >= 12 or not since.any() or np.ptp(years) == 0:
         return None
-    if len(np.unique(12 * years + since)) < len(days) or 2 * len(np.unique(months)) > len(days) + 1:
+    if len(np.unique(12 * years + since)) < len(days) or 4 * len(np.unique(months)) > 3 * len(days):
         return None
     return (
         f"The dates, such as {show(dates[1])}, crowd into the first days of a month in each year. "
@@ -66,24 +81,75 @@ def _swapped_days(dates: pd.Index) -> str | None:
     )
 
 
-def _far_off(dates: pd.Index) -> str | None:
-    """A few rows at one end, far from all of the others."""
+def _odd_gaps(dates: pd.Index) -> str | None:
     gaps = np.diff(np.sort(dates.asi8))
-    cut = int(gaps.argmax()) + 1
-    others, n_apart = np.delete(gaps, cut - 1), min(cut, len(dates) - cut)
-    if gaps[cut - 1] <= 3 * others.max() or gaps[cut - 1] <= _FAR_PERIODS * np.median(others):
+    if gaps.max() <= 2 * gaps.min():
         return None
-    dates = dates.sort_values()
-    apart = dates[:cut] if n_apart == cut else dates[cut:]
-    distance = np.diff(local_times(dates[cut - 1 : cut + 1]))[0]
-    if distance < _FAR_DAYS * DAY or np.ptp(local_times(apart)) > 366 * DAY:
+    dates = dates if dates.is_monotonic_increasing else dates.sort_values()
+    if isinstance(dates, pd.PeriodIndex):  # which may lie before the first Timestamp
+        days = np.diff(dates.asfreq("D", how="start").asi8).astype(float)
+    else:
+        days = np.diff(local_times(dates)) / DAY
+    if days.max() < 7:
         return None
-    if n_apart > max(len(dates) / 5, 1):
+    return _wrong_century(dates, days) or _far_off(dates, days) or _unbridged(dates, days)
+
+
+def _wrong_century(dates: pd.Index, days: Floats) -> str | None:
+    """Parsers put a two-digit year within a window of 100 years, which can cut a series in two."""
+    cut = int(days.argmax()) + 1
+    longest = np.delete(days, cut - 1).max()
+    if days.max() < max(_FAR_DAYS, 2 * longest) or dates[0].year < _EARLIEST_WINDOW:
+        return None
+    if not 0 < 36525 - days.sum() <= longest + 7:
         return None
     return (
-        f"The date {show(apart[0])}{f', and {n_apart - 1} more,' * (n_apart > 1)} lies far from "
-        f"all the others: the nearest is {show(dates[cut - (n_apart != cut)])}. Is its year "
-        "mistyped? Correct or drop it."
+        f"The dates jump from {show(dates[cut - 1])} to {show(dates[cut])}. A century earlier, the "
+        f"last {len(dates) - cut} would lead up to the first, {show(dates[0])}. Were the years "
+        "written with two digits? Subtract pd.DateOffset(years=100) from those, and sort again."
+    )
+
+
+def _far_off(dates: pd.Index, days: Floats) -> str | None:
+    """A few rows at the ends, far from all of the others."""
+    if days.max() < _FAR_DAYS:
+        return None
+    order, shortest = np.argsort(-days), _FAR_PERIODS * np.median(np.delete(days, days.argmax()))
+    lengths = days[order]
+    is_far = (lengths[:-1] > np.maximum(3 * lengths[1:], shortest)) & (lengths[:-1] >= _FAR_DAYS)
+    for n_cuts in np.flatnonzero(is_far)[::-1] + 1:
+        runs = np.split(np.arange(len(dates)), np.sort(order[:n_cuts]) + 1)
+        main = runs.pop(int(np.argmax([len(run) for run in runs])))
+        n_apart, row = len(dates) - len(main), runs[0][0]
+        if n_apart <= max(len(dates) / 5, 1) and all(days[run[:-1]].sum() <= 366 for run in runs):
+            return (
+                f"The date {show(dates[row])}{f', and {n_apart - 1} more,' * (n_apart > 1)} lies "
+                f"far from all the others: the nearest is {show(dates[row.clip(*main[[0, -1]])])}. "
+                "Is its year mistyped? Correct or drop it."
+            )
+    return None
+
+
+def _unbridged(dates: pd.Index, days: Floats) -> str | None:
+    """Among weeks or days, whose gaps count as holidays: a long one, or a run of another length."""
+    typical = np.median(days)
+    if typical > 7:
+        return None
+    remedy = (
+        "Weekly or more frequent rows count as consecutive across any gap that the sample has, so "
+        "no period is taken as missing. Add the absent rows with asfreq() or reindex()"
+    )
+    if days.max() >= _LONG_DAYS:
+        row = int(days.argmax())
+        return f"No row lies between {show(dates[row])} and {show(dates[row + 1])}. {remedy}."
+    is_wide = (days[1:] > 3.5 * typical) & (np.abs(np.diff(days)) <= days[1:] / 4)
+    in_runs = np.convolve(is_wide, np.ones(_FAR_PERIODS)) == _FAR_PERIODS
+    if typical < 1 or not in_runs.any():
+        return None
+    row = int(in_runs.argmax()) - _FAR_PERIODS + 1
+    return (
+        f"From {show(dates[row])} the rows are {days[row]:.0f} days apart, and most others "
+        f"{typical:.0f}. {remedy}, or resample to one frequency."
     )
 
 

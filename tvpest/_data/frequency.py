@@ -25,8 +25,10 @@ def infer_calendar(dates: pd.Index | None) -> Calendar:
     first, freq = dates[0], dates.freq
     if isinstance(dates, pd.PeriodIndex):
         months, freq = months_in(freq), None
-        if months == 1 and (stride := int(np.gcd.reduce(np.diff(dates.asi8)))) in (3, 6, 12):
-            months = stride  # quarters or years, each labelled by one of its months
+        stride = int(np.gcd.reduce(np.diff(dates.asi8))) if months else 0
+        # Longer periods, each labelled by one of its parts. A few rows could be so by chance.
+        if (months == 1 and stride in (3, 6, 12)) or (len(dates) >= 8 and first.freq.n == 1):
+            months *= stride
         if months or len(dates) == 1:
             return Calendar(first, months)
     elif freq is not None and freq.n > 0:

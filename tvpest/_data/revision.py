@@ -5,7 +5,7 @@ import pandas as pd
 
 from tvpest._checks import warn
 from tvpest._data.dates import show
-from tvpest._data.doubts import warn_of_new_dates
+from tvpest._data.doubts import warn_of_crowding, warn_of_new_dates
 from tvpest._data.rows import Rows
 from tvpest._data.sample import Block, Sample, join_blocks
 from tvpest._pickling import plain_labels
@@ -34,6 +34,7 @@ def merge(sample: Sample, rows: Rows) -> Block:
         dates = sample.calendar.conform(rows.dates[~is_old])
         if is_new.any():
             steps = periods[is_new] - sample.n_periods
+            warn_of_crowding(sample.calendar, sample.last_date, rows.dates[is_new])
             warn_of_new_dates(sample.calendar, sample.last_date, rows.dates[is_new], steps)
     added = periods[~is_old], rows.values[~is_old], rows.y[~is_old]
     merged = join_blocks([merged, Block(plain_labels(labels), dates, *added)])

@@ -89,6 +89,7 @@ def read_new_rows(
         )
     if roles.outcomes and inputs.y is not None:
         _check_outcomes(inputs.y, roles.outcomes)
+        _check_order(inputs.y, roles.y_keys, "y")
     if ignores_X and inputs.X is not None and not roles.n_features:
         inputs = inputs._replace(X=inputs.X._replace(values=inputs.X.values[:, :0], names=None))
     if ignores_X and inputs.X is None and inputs.y is not None:
@@ -114,6 +115,7 @@ def read_new_rows(
     if inputs.y is None:
         raise ValueError("y is required to move the filter. To forecast, use predict or forecast.")
     check_instruments(inputs.Z, z_names)
+    _check_order(inputs.Z, roles.z_keys, "Z")
     return _join(inputs, precedent)
 
 
@@ -176,6 +178,14 @@ def check_instruments(Z: Table | None, names: list[str]) -> None:
     was_named = names != [f"z{i}" for i in range(len(names))]
     if Z is not None and Z.names is not None and was_named and Z.names != names:
         raise ValueError(f"Z has the columns {quote(Z.names)}, and had {quote(names)} in fit.")
+
+
+def _check_order(table: Table | None, keys: list[str] | None, role: str) -> None:
+    given = None if table is None else table.keys
+    if keys and given and keys != given and sorted(keys) == sorted(given):
+        raise ValueError(
+            f"The columns of {role} must be in the same order as in fit: {quote(keys)}."
+        )
 
 
 def _check_outcomes(y: Table, names: list[str]) -> None:

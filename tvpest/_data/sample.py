@@ -8,10 +8,14 @@ import pandas as pd
 from tvpest._checks import warn
 from tvpest._data.calendar import Calendar
 from tvpest._data.dates import Precedent, is_default
+from tvpest._data.doubts import warn_of_crowding
 from tvpest._data.rows import Rows
 from tvpest._pickling import plain_labels
 from tvpest._typing import Bools, Floats, Ints
 from tvpest.exceptions import DataWarning
+
+#: The first this many of some undated rows are looked for in the sample.
+_N_COMPARED = 32
 
 
 class Block(NamedTuple):
@@ -208,17 +212,20 @@ class Sample(NamedTuple):
         has_labels = rows.labels is not None and not is_default(rows.labels)
         if rows.dates is not None or (has_labels and not self.is_dated):
             return False
-        new, old = rows.values[:8], self.column("values")[np.argsort(self.column("periods"))]
+        order = np.argsort(self.column("periods"))
+        new, old = rows.values[:_N_COMPARED], self.column("values")[order]
         if rows.y is not None and rows.y.ndim == 1 and not new.shape[1]:
-            new, old = rows.y[:8, None], self.column("y")[np.argsort(self.column("periods")), None]
-        given = np.flatnonzero(~np.isnan(new).all(axis=0))[:8]
+            new, old = rows.y[:_N_COMPARED, None], self.column("y")[order, None]
+        given = np.flatnonzero(~np.isnan(new[:8]).all(axis=0))[:8]
         new, old = new[:, given], old[:, given]
         if new.size < (1 if self.is_dated else 3):
             return False
-        matches = _agree(old, new[:, None], old)
+        matches = _agree(old, new[:8, None], old)
         places, is_single = matches.argmax(axis=1), matches.sum(axis=1) == 1
         in_a_run = is_single[:3].all() and (np.abs(np.diff(places[:3])) == 1).all()
-        return bool(in_a_run or (len(new) == 8 and is_single.all()))
+        if in_a_run or (len(matches) == 8 and is_single.all()):
+            return True
+        return bool(matches.any(axis=1).all()) and _is_one_stretch(new, old)
 
     def periods_of(self, rows: Rows, placement: Placement) -> Ints:
         """For rows that do not resume the sample, their periods in it; negative before it."""
@@ -241,6 +248,7 @@ class Sample(NamedTuple):
         calendar, counts = self.calendar, self.calendar.counts_periods
         dates = calendar.conform(dates)
         if not counts and dates.min() > self.last_date and resume is not False:
+            warn_of_crowding(calendar, self.last_date, dates)
             return Placement(calendar.periods_after(self.last_date, dates), True, is_sample=False)
         periods = calendar.periods(dates)
         first = periods.min()
@@ -297,6 +305,15 @@ def _same(rows: Rows, ours: Ints, block: Block, theirs: Ints) -> bool:
     given = ~np.isnan(new).all(axis=0)
     new, old = new[:, given], old[:, given]
     return bool(given.any() and _agree(new, old, old).all())
+
+
+def _is_one_stretch(new: Floats, old: Floats) -> bool:
+    """Rounded values recur, but a stretch with ten changes does so only if they go in a cycle."""
+    if len(new) > len(old) or np.count_nonzero(~_agree(new[1:], new[:-1], old)) < 10:
+        return False
+    matches, n_starts = _agree(old, new[:, None], old), len(old) - len(new) + 1
+    fits = np.all([row[i : i + n_starts] for i, row in enumerate(matches)], axis=0)
+    return bool(fits.sum() == 1)
 
 
 def _agree(one: Floats, other: Floats, sizes: Floats) -> Bools:
