@@ -65,7 +65,7 @@ def _warn_of_frequency(calendar: Calendar, mismatch: str) -> None:
 
 def _swapped_days(dates: pd.Index) -> str | None:
     """Monthly dates, read with the day for the month, are the first days of each January."""
-    if isinstance(dates, pd.PeriodIndex) or max(dates[i].day for i in (0, -1)) > 12:
+    if isinstance(dates, pd.PeriodIndex) or dates[:16].day.max() > 12 or dates[-1].day > 12:
         return None
     days = local_times(dates).astype("M8[D]")
     months, years = days.astype("M8[M]"), days.astype("M8[Y]").astype(np.int64)
@@ -82,10 +82,10 @@ def _swapped_days(dates: pd.Index) -> str | None:
 
 
 def _odd_gaps(dates: pd.Index) -> str | None:
-    gaps = np.diff(np.sort(dates.asi8))
+    dates = dates if dates.is_monotonic_increasing else dates.sort_values()
+    gaps = np.diff(dates.asi8)
     if gaps.max() <= 2 * gaps.min():
         return None
-    dates = dates if dates.is_monotonic_increasing else dates.sort_values()
     if isinstance(dates, pd.PeriodIndex):  # which may lie before the first Timestamp
         days = np.diff(dates.asfreq("D", how="start").asi8).astype(float)
     else:

@@ -9,7 +9,7 @@ from pandas.tseries import offsets
 
 from tvpest._data.calendar import Calendar, localise, months_in
 from tvpest._data.dates import local_times
-from tvpest._data.grid import DAY, STRAY, WEEK, Grid, even_grid, find_grid
+from tvpest._data.grid import DAY, STRAY, WEEK, Grid, even_grid, find_grid, weekday_grid
 from tvpest._typing import Bools
 
 #: By the words in the names of pandas' offsets.
@@ -44,6 +44,9 @@ def infer_calendar(dates: pd.Index | None) -> Calendar:
 
     times = local_times(dates)
     gaps = np.diff(times)
+    if freq == offsets.BDay() and dates.tz is None and len(dates) > 10:  # it needs no search
+        grid = weekday_grid(times[-1] - times[-1].astype("M8[D]"))
+        return _on_grid(first, freq, grid, gaps, has_holidays=False)
     typical = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
     by_month, misses = _by_month(first, times) if typical >= 26 * DAY else (None, np.inf)
     if by_month is not None and not misses:

@@ -87,6 +87,10 @@ def even_grid(origin: Any, step: Any) -> Grid:
     return Grid(step.astype("m8[D]"), day, np.zeros(1, "m8[D]"), time=origin - day)
 
 
+def weekday_grid(time: Any = None) -> Grid:
+    return Grid(WEEK, _MONDAY, DAY * np.arange(5), time=time)
+
+
 def find_grid(dates: np.ndarray) -> tuple[Grid, float] | None:
     """The simplest grid of these rising dates, and a count of the ways in which they miss it.
 
@@ -121,7 +125,7 @@ def _daily_grids(days: np.ndarray) -> Iterator[Grid]:
     step, month = _commonest(np.diff(days)), days[-1].astype("M8[M]").astype("M8[D]")
     yield Grid(step, _MONDAY + _commonest((days - _MONDAY) % step), np.zeros(1, "m8[D]"))
     if step < WEEK:
-        yield Grid(WEEK, _MONDAY, DAY * np.arange(5))
+        yield weekday_grid()
     if step < 26 * DAY:
         # Every nth business day makes a cycle of n weeks.
         n_weeks = int(_commonest(np.busday_count(days[:-1], days[1:])))
