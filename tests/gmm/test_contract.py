@@ -16,7 +16,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
 
 from tests.helpers import assert_close, columns_for
-from tests.roster import CLASSES, PUBLIC, TRANSFORMERS, WITHOUT_Y
+from tests.roster import CLASSES, LAGGED, PUBLIC, TRANSFORMERS, WITHOUT_Y
 from tvpest import GMM, GaMM
 from tvpest.exceptions import DataWarning, LookAheadWarning
 from tvpest.moments import EulerEquation, Variance
@@ -62,7 +62,7 @@ def fitted(model, rows, fits):
 
 
 def test_every_estimator_has_a_contract():
-    assert set(PUBLIC) == set(CLASSES) | set(map(type, WITHOUT_Y + TRANSFORMERS))
+    assert set(PUBLIC) == set(CLASSES) | set(map(type, WITHOUT_Y + TRANSFORMERS + LAGGED))
 
 
 @quietly
