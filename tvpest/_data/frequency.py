@@ -9,7 +9,7 @@ from pandas.tseries import offsets
 
 from tvpest._data.calendar import Calendar, localise, months_in
 from tvpest._data.dates import local_times
-from tvpest._data.grid import DAY, STRAY, WEEK, Grid, even_grid, find_grid
+from tvpest._data.grid import DAY, STRAY, WEEK, Grid, even_grid, find_grid, weekday_grid
 from tvpest._typing import Bools
 
 #: By the words in the names of pandas' offsets.
@@ -25,8 +25,10 @@ def infer_calendar(dates: pd.Index | None) -> Calendar:
     first, freq = dates[0], dates.freq
     if isinstance(dates, pd.PeriodIndex):
         months, freq = months_in(freq), None
-        if months == 1 and (stride := int(np.gcd.reduce(np.diff(dates.asi8)))) in (3, 6, 12):
-            months = stride  # quarters or years, each labelled by one of its months
+        stride = int(np.gcd.reduce(np.diff(dates.asi8))) if months else 0
+        # Longer periods, each labelled by one of its parts. A few rows could be so by chance.
+        if (months == 1 and stride in (3, 6, 12)) or (len(dates) >= 8 and first.freq.n == 1):
+            months *= stride
         if months or len(dates) == 1:
             return Calendar(first, months)
     elif freq is not None and freq.n > 0:
@@ -42,6 +44,9 @@ def infer_calendar(dates: pd.Index | None) -> Calendar:
 
     times = local_times(dates)
     gaps = np.diff(times)
+    if freq == offsets.BDay() and dates.tz is None and len(dates) > 10:  # it needs no search
+        grid = weekday_grid(times[-1] - times[-1].astype("M8[D]"))
+        return _on_grid(first, freq, grid, gaps, has_holidays=False)
     typical = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
     by_month, misses = _by_month(first, times) if typical >= 26 * DAY else (None, np.inf)
     if by_month is not None and not misses:
