@@ -11,6 +11,9 @@ from tvpest._base.drifting import moving_names
 from tvpest._base.score_driven import ScoreDrivenModel
 from tvpest._data.design import Design
 from tvpest._inference.bands import NormalPath
+from tvpest._inference.covariance import principal_axes
+from tvpest._inference.differencing import Lagged
+from tvpest._inference.instruments import projected, regress
 from tvpest._inference.tracking import changes_in, parameter_covariance
 from tvpest._typing import Floats
 
@@ -18,7 +21,10 @@ from tvpest._typing import Floats
 def score_driven_law(
     estimator: Any, design: Design, smoothed: bool, tracking_error: bool = True
 ) -> Banded:
-    """Normal: the variance that `cov_params_` gives the path, and that of the truth around it."""
+    """Normal, with the variance that `cov_params_` gives the path.
+
+    The `tracking_error` adds that of the truth around the path, and the square of its bias.
+    """
     model: ScoreDrivenModel = estimator._model
     roles, units, k = estimator._roles, model.units.coef, len(model.mean)
     moving, controls = (
@@ -45,6 +51,7 @@ def score_driven_law(
 
     cov = parameter_covariance(path, estimator.cov_params_, mean := path())
     if tracking_error:
+        cov += np.outer(bias := _bias(model, estimator._fitted_design()), bias)
         n_fitted = int(estimator._sample.fitted_rows()[1].max()) + 1
         own = model.track(design, model.initial_state(), n_fitted).covariance(smoothed)
         columns = [j for j in model.moving if j < k]
@@ -53,6 +60,23 @@ def score_driven_law(
             units[columns], units[columns]
         )
     return Banded(NormalPath(mean, cov), roles.coef_names)
+
+
+def _bias(model: ScoreDrivenModel, fitted: Design) -> Floats:
+    """What two-stage least squares finds in the errors around the smoothed path.
+
+    The means can be off by more than their standard errors, as when a coefficient moves together
+    with the first stage or the volatility.
+    """
+    path = model.smooth(fitted, model.initial_state())[:, : len(model.mean)] / model.units.coef
+    rows = Lagged(model.prepare(fitted)[0], model.first_stage, len(model.serial.ar), None)
+    design = rows.differenced(model.serial)
+    errors, instruments = (
+        design.y - np.einsum("ti,ti->t", design.X, path),
+        projected(design, model.first_stage),
+    )
+    instruments = instruments @ principal_axes(instruments)
+    return regress(instruments.T @ design.X, errors @ instruments) * model.units.coef
 
 
 def _scaled_gains(estimator: Any, changes: pd.Series, moving: list[str]) -> Floats:

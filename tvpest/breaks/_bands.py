@@ -1,4 +1,4 @@
-"""The distribution of the path, given the number of breaks: each regime's, and that of the dates."""
+"""The path's distribution, given the number of breaks: each regime's, and that of the dates."""
 
 import numpy as np
 import pandas as pd

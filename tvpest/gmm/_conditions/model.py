@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tvpest._base.model import Model, State
-from tvpest._typing import Floats
+from tvpest._inference.derivatives import WIDTH, central_differences
+from tvpest._inference.instruments import row_products
+from tvpest._typing import Bools, Floats
 from tvpest.gmm._conditions.binding import Conditions, Periods
 
 
@@ -54,3 +56,25 @@ class MomentModel(Model[State]):
             theta, errors, state = self.move(periods, state)
         state = state._replace(lags=values[n_periods:].copy())
         return MomentPass(periods, theta, theta[:-1, self.shown], errors, state)
+
+    def linearise(
+        self, values: Floats, theta: Floats, scale: Floats
+    ) -> tuple[Floats, Floats, Bools]:
+        """Each period's conditions at `theta`, and minus their derivatives in units of `scale`.
+
+        The instruments are whitened. The last result marks complete periods, and others are zero.
+        """
+        conditions, periods = self.conditions, self.conditions.arrange(values)
+        data, Z, _ = periods.select(observed := periods.observed)
+        terms = np.zeros((len(values), len(conditions.names)))
+        slopes = np.zeros((*terms.shape, len(theta)))
+
+        def products(theta: Floats) -> Floats:
+            return row_products(conditions.evaluate(theta, data), Z @ self.whiten)
+
+        if observed.any():
+            with np.errstate(all="ignore"):
+                terms[observed] = products(theta.copy())
+                found = central_differences(products, theta.copy(), WIDTH * scale, conditions.box)
+            slopes[observed] = -found * scale
+        return terms, slopes, observed

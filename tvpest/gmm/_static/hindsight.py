@@ -4,9 +4,7 @@ import numpy as np
 
 from tvpest._inference.bands import NormalPath
 from tvpest._inference.covariance import inverse_root, principal_axes
-from tvpest._inference.derivatives import WIDTH, central_differences
 from tvpest._inference.hindsight import DRIFTS, Evidence, Walks, even_axes, whitening
-from tvpest._inference.instruments import row_products
 from tvpest._typing import Bools, Floats
 from tvpest.gmm._conditions.problem import Problem
 from tvpest.gmm._static.model import GMMModel, LagState
@@ -61,24 +59,7 @@ class GMMHindsight:
         return NormalPath(mean, axes @ beliefs.cov() @ axes.T, None, lower, upper)
 
     def _linearise(self, values: Floats) -> tuple[Floats, Floats, Bools]:
-        """Each period's conditions, and minus their derivatives in units of `scale`."""
-        model, conditions = self.model, self.model.conditions
-        periods = conditions.arrange(values)
-        data, Z, _ = periods.select(observed := periods.observed)
-        terms = np.zeros((len(values), len(conditions.names)))
-        slopes = np.zeros((*terms.shape, len(model.theta)))
-
-        def products(theta: Floats) -> Floats:
-            return row_products(conditions.evaluate(theta, data), Z @ model.whiten)
-
-        if observed.any():
-            with np.errstate(all="ignore"):
-                theta = model.theta.copy()
-                terms[observed] = products(theta)
-                found = central_differences(products, theta, WIDTH * self.scale, conditions.box)
-            slopes[observed] = -found * self.scale
+        terms, slopes, observed = self.model.linearise(values, self.model.theta, self.scale)
         if not (np.isfinite(terms).all() and np.isfinite(slopes[:, :, self.moves]).all()):
-            raise ValueError(
-                "The moments or their derivatives are not finite in some of these rows."
-            )
+            raise ValueError("The moments or their derivatives are not finite in some of the rows.")
         return terms, slopes[:, :, self.moves], observed

@@ -9,7 +9,9 @@ import pandas as pd
 
 from tvpest._checks import holding_warnings, quote, warn
 from tvpest._inference.bands import NormalPath
+from tvpest._inference.covariance import inverse_root
 from tvpest._inference.dynamics import LARGEST_ERROR
+from tvpest._inference.instruments import regress, row_products
 from tvpest._inference.tracking import Tracking, changes_in, parameter_covariance
 from tvpest._typing import Floats
 from tvpest.exceptions import InvertibilityWarning
@@ -73,7 +75,7 @@ class GaMMModel(MomentModel[MomentState]):
         return np.clip(path, steering.lower[shown], steering.upper[shown])
 
     def law(self, values: Floats, smoothed: bool, cov: pd.DataFrame, n_fitted: int) -> NormalPath:
-        """Normal: the variance that the estimates' `cov` gives the path, and the truth's around it."""
+        """Normal, with the terms of `score_driven_law`. `cov` is that of the estimates."""
         steering, shown, start = self.steering, self.shown, self.initial_state()
         names, (gain, persistence, cross) = self.conditions.parameters, self.dynamics
         moving = [names[i] for i in shown]
@@ -90,11 +92,25 @@ class GaMMModel(MomentModel[MomentState]):
         mean, scale = path(pd.Series(0.0, cov.index)), steering.scale[shown]
         own = self._track(values, start, n_fitted).covariance(smoothed) * np.outer(scale, scale)
         with holding_warnings():  # the run at the estimates has raised any
-            total = own + parameter_covariance(path, cov, mean)
+            bias = self._bias(values[:n_fitted])
+            total = own + parameter_covariance(path, cov, mean) + np.outer(bias, bias)
         return NormalPath(mean, total, None, steering.lower[shown], steering.upper[shown])
 
     def loss(self, errors: Floats, Z: Floats) -> float:
         return float(np.mean(np.sum((errors @ self.score_root.T) ** 2, 1) * np.sum(Z**2, 1)))
+
+    def _bias(self, values: Floats) -> Floats:
+        """Of the path: a Gauss-Newton step on the conditions along the smoothed one."""
+        start, scale, shown = self.initial_state(), self.steering.scale, self.shown
+        (_, Z, observed), _, path, errors, _ = self.filter(values, start)
+        slopes = self.linearise(values, self.mean, scale)[1][observed]
+        terms = row_products(errors[observed], Z[observed] @ self.whiten)
+        moves = (self.smooth(values, start) - path)[observed] / scale[shown]
+        terms -= np.einsum("tlj,tj->tl", slopes[:, :, shown], moves)
+        root = inverse_root(terms.T @ terms)
+        return (
+            regress(root @ np.nan_to_num(slopes.sum(axis=0)), root @ terms.sum(axis=0)) * scale
+        )[shown]
 
     def _run(
         self, periods: Periods, start: GaMMState | None
