@@ -1,11 +1,15 @@
 """Paths with hindsight and their 95% bands: error, coverage and width (docs/paths.md)."""
 
+import warnings
 from functools import partial
+from time import process_time
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
 from common import ROLES, replicate, run_studies, show
 from false_movement_designs import DESIGNS, autoregression, draw, products
+from threadpoolctl import threadpool_limits
 
 from tvpest import (
     GMM,
@@ -19,6 +23,7 @@ from tvpest import (
     StructuralBreaks,
     TVPRegression,
 )
+from tvpest.datasets import load_us_macro
 
 SLOPES = ["constant", "break", "cycle"]
 ONLY_X = {**ROLES, "time_varying": ["x"]}
@@ -46,9 +51,8 @@ def one_sample(seed, model, design, slope, with_filter):
     if "ar_order" in (settings := model.get_params()):
         suited = {name: value for name, value in SUITED.get(design, {}).items() if name in settings}
         model = type(model)(**settings | suited)
-    bands = partial(
-        model.fit(X, y).confidence_bands, **{"n_boot": None} * isinstance(model, IVScoreFilter)
-    )
+    options = {"n_boot": None} if isinstance(model, IVScoreFilter) else {}
+    bands = partial(model.fit(X, y).confidence_bands, **options)
     row = judge(bands(smoothed=True)["x"], model.smooth()["x"], beta)
     if with_filter:
         row |= {f"filter {k}": v for k, v in judge(bands()["x"], model.filter()["x"], beta).items()}
@@ -182,7 +186,7 @@ def other_sample(seed, design):
     y = y - beta * X["x"] + beta * X["z"]
     for model in (
         StructuralBreaks(1),
-        MarkovSwitchingRegression(n_init=4),
+        MarkovSwitchingRegression(n_init=4, ar_order=int(design == 2)),
         ChangePointRegression(n_draws=100, n_burn=100, n_chains=2, random_state=seed),
     ):
         bands = model.fit(X[["z"]], y).confidence_bands(smoothed=True)["z"]
@@ -223,6 +227,31 @@ def tests(count):
     show({name: replicate(rejections, count, design).mean() for design, name in DESIGNS.items()})
 
 
+def speed(count):
+    """Seconds of processor time for a fit, and for KernelIV's search on a Phillips curve"""
+
+    def seconds(task, rounds):
+        return np.median(repeat(task, timer=process_time, number=1, repeat=rounds + 1)[1:])
+
+    warnings.simplefilter("ignore")
+    rows = {}
+    with threadpool_limits(1):
+        for n in (1000, 10_000, 100_000):
+            X, y, _ = draw(1, 0, "cycle", n)
+            rows[n] = {
+                cls.__name__: seconds(partial(cls(**ROLES).fit, X, y), max(15_000 // n, 3))
+                for cls in (IVScoreFilter, KernelIV, MuellerPetalasRegression)
+            }
+        show(rows, 4)
+        macro = load_us_macro()
+        X, y = macro[["infl", "unemp"]].shift()[2:], macro["infl"][2:]
+        fits = {
+            width: seconds(partial(KernelIV(bandwidth=width).fit, X, y), 51)
+            for width in ("auto", 0.2)
+        }
+        show({"Phillips curve": fits}, 4)
+
+
 if __name__ == "__main__":
     studies = [score_filter, gamm, kalman, mueller, mueller_all, kernel, harder, bootstrap]
-    run_studies([*studies, long_run, weak, others, tests], __doc__, 500)
+    run_studies([*studies, long_run, weak, others, tests, speed], __doc__, 500)

@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils import estimator_checks
 
+import tvpest
 from tests.helpers import assert_close, drifting
 from tests.roster import (
     CLASSES,
@@ -250,7 +251,10 @@ def test_the_first_interval_holds_its_level_of_the_density(fitted):
 @having("instruments")
 def test_the_first_interval_allows_for_the_control_term(fitted):
     control = fitted.predict_one_step(X, y) - fitted.fitted_values_
-    coverage = first_step_coverage(fitted, 0.8, np.sqrt(np.mean(control**2)))
+    control_std = np.sqrt(np.mean(control**2))
+    if isinstance(fitted, tvpest.KernelIV):  # whose variances are those of the last window
+        control_std = fitted._model.basis.units.y * np.sqrt(fitted._state.latest.variances[1])
+    coverage = first_step_coverage(fitted, 0.8, control_std)
     # Where the control moves, forecasts take its variance from a constant one.
     is_rough = is_diffuse(fitted) and fitted.first_stage == "moving"
     assert coverage == pytest.approx(0.8, abs=0.015 if is_rough else 0.004)

@@ -18,14 +18,17 @@ from sklearn import config_context
 from sklearn.base import clone
 
 from tests.helpers import assert_close, columns_for, drifting
-from tests.roster import EVERY_SETTING, PUBLIC, ignores_X, is_diffuse
+from tests.roster import EVERY_SETTING, PUBLIC, ignores_X
 from tvpest import (
     UCSV,
     ChangePointRegression,
     GaMMRegressor,
     IVScoreFilter,
+    KernelIV,
     LinearIV,
     MarkovSwitchingRegression,
+    MuellerPetalasRegression,
+    TVPRegression,
     UCInflation,
 )
 from tvpest._base.storage import FORMAT_VERSION, declared_state, fields_of
@@ -67,13 +70,14 @@ def results(model):
         "restart": model.filter(X, y, resume=False),
         "updated": pickle.loads(pickle.dumps(model)).update(X, y).residuals_,
     }
+    inner = getattr(model, "estimator_", model)
     if ignores_X(model):
         found["average"] = model.forecast(len(X), target="average")["mean"]
         if hasattr(model, "confidence_bands"):
             found["bands"] = model.confidence_bands()
-    elif is_diffuse(getattr(model, "estimator_", model)):
+    elif isinstance(inner, TVPRegression | KernelIV | MuellerPetalasRegression):
         found["bands"] = model.confidence_bands(smoothed=True)
-    elif hasattr(model, "confidence_bands"):
+    elif isinstance(inner, IVScoreFilter):
         found["bands"] = model.confidence_bands(n_boot=5).shape
     if hasattr(model, "smooth"):
         found["smoothed"] = model.smooth()

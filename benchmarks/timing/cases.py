@@ -63,6 +63,10 @@ _INFLATION = partial(one_series, datasets.make_uc_inflation)
 CASES = {
     "`IVScoreFilter`": _instrumented(tvpest.IVScoreFilter, datasets.make_iv_score),
     "`GaMMRegressor`": _instrumented(tvpest.GaMMRegressor, datasets.make_gamm_regression),
+    "`KernelIV`": _instrumented(tvpest.KernelIV, datasets.make_iv_score),
+    "`MuellerPetalasRegression`": _instrumented(
+        tvpest.MuellerPetalasRegression, datasets.make_iv_score
+    ),
     "`LinearIV`": _instrumented(tvpest.LinearIV, datasets.make_gamm_regression),
     "`ControlFunctionIV`": _instrumented(tvpest.ControlFunctionIV, datasets.make_control_function),
     "`GMM`": _on_assets(tvpest.GMM),

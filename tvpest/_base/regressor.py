@@ -49,6 +49,8 @@ class FilterRegressor(RegressorMixin, SequentialEstimator):
     _ignores_X: ClassVar[bool] = False
     #: Its coefficients never move, so errors that overlap cannot pass for a change.
     _is_constant: ClassVar[bool] = False
+    #: It measures movement against a HAC variance, so such errors do not pass for one either.
+    _allows_overlap: ClassVar[bool] = False
     #: Why a prediction lacks its `FilterPass.lagged` part.
     _why_unpredictable: ClassVar[str] = "a lag of y"
 

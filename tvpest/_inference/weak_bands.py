@@ -22,7 +22,7 @@ class Structure(NamedTuple):
     """How the coefficients of `Design.X` follow from those of `Design.Z`.
 
     A reduced form is periods × equations × columns of Z: y's equation, then each first stage. A
-    metric weighs the excluded instruments against each other, in each period or in all.
+    metric is the inverse of the second moment of Z, in each period or once for all.
     """
 
     n_coef: int
@@ -34,39 +34,42 @@ class Structure(NamedTuple):
 
     def solve(self, reduced: Floats, metric: Floats) -> Floats:
         """Two-stage least squares, in each period."""
-        w, coef = len(self.exog), np.empty((len(reduced), self.n_coef))
-        effects = np.einsum("tjl,tl->tj", self._bread(reduced, metric), reduced[:, 0, w:])
-        coef[:, self.endog] = effects
-        coef[:, self.exog] = reduced[:, 0, :w] - np.einsum(
-            "tj,tji->ti", effects, reduced[:, 1:, :w]
-        )
-        return coef
+        return np.einsum("tjz,tz->tj", self._weights(reduced, metric), reduced[:, 0])
 
     def jacobian(self, reduced: Floats, metric: Floats, coef: Floats) -> Floats:
         """Periods × coefficients × the flattened reduced form."""
-        (n, _, width), w = reduced.shape, len(self.exog)
-        on_errors, bread = np.zeros((n, self.n_coef, width)), self._bread(reduced, metric)
-        on_errors[:, self.endog, w:] = bread
-        on_errors[:, self.exog, :w] = np.eye(w)
-        on_errors[:, self.exog, w:] = -reduced[:, 1:, :w].swapaxes(1, 2) @ bread
-        contrast = np.column_stack([np.ones(n), -coef[:, self.endog]])
-        return np.einsum("te,tjz->tjez", contrast, on_errors).reshape(n, self.n_coef, -1)
+        contrast = np.column_stack([np.ones(len(coef)), -coef[:, self.endog]])
+        slopes = np.einsum("te,tjz->tjez", contrast, self._weights(reduced, metric))
+        return slopes.reshape(*coef.shape, -1)
+
+    def alone(self, metric: Floats) -> Floats:
+        """What takes an equation's coefficients to those that it has without the instruments."""
+        w = len(self.exog)
+        loadings = -metric[:, :w, w:] @ _invert(metric[:, w:, w:])
+        return np.concatenate([np.broadcast_to(np.eye(w), (len(metric), w, w)), loadings], axis=2)
 
     def strength(self, reduced: Floats, metric: Floats, cov: Floats) -> Floats:
         """Periods × endogenous regressors: a robust F for what the others' fits leave of each."""
         (n, n_equations, width), w, p = reduced.shape, len(self.exog), len(self.endog)
         first = reduced[:, 1:, w:]
         covs = cov.reshape(n, n_equations, width, n_equations, width)[:, 1:, w:, 1:, w:]
-        contrasts, statistics = _invert(first @ metric @ first.swapaxes(1, 2)), np.empty((n, p))
+        explained = first @ _invert(metric[:, w:, w:]) @ first.swapaxes(1, 2)
+        contrasts, statistics = _invert(explained), np.empty((n, p))
         for j in range(p):
             own = contrasts[:, j] / contrasts[:, j, j, None]
             statistics[:, j] = _wald(own, first, covs) / (width - w - p + 1)
         return statistics
 
-    def _bread(self, reduced: Floats, metric: Floats) -> Floats:
-        first = reduced[:, 1:, len(self.exog) :]
-        weighted = first @ metric
-        return _invert(weighted @ first.swapaxes(1, 2)) @ weighted
+    def _weights(self, reduced: Floats, metric: Floats) -> Floats:
+        """Periods × coefficients × columns of Z, on the coefficients of y's equation."""
+        (n, _, width), w = reduced.shape, len(self.exog)
+        weights, first = np.zeros((n, self.n_coef, width)), reduced[:, 1:]
+        if not self.endog:
+            return weights + np.eye(width)
+        weighted, alone = first[:, :, w:] @ _invert(metric[:, w:, w:]), self.alone(metric)
+        weights[:, self.endog, w:] = _invert(weighted @ first[:, :, w:].swapaxes(1, 2)) @ weighted
+        weights[:, self.exog] = alone - alone @ first.swapaxes(1, 2) @ weights[:, self.endog]
+        return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,8 +150,10 @@ class WeakPath(PathLaw):
         structure, w = self.structure, len(self.structure.exog)
         ends = np.empty((len(effects), structure.n_coef, 2))
         contrast = np.stack([np.ones(effects.shape), -np.where(np.isinf(effects), 0, effects)], 2)
-        centres = contrast @ self._mean[:, :, :w]
-        variances = np.einsum("tse,teifi,tsf->tsi", contrast, self._cov[:, :, :w, :, :w], contrast)
+        alone = np.broadcast_to(structure.alone(self.metric), (len(ends), w, self._mean.shape[2]))
+        centres = contrast @ self._mean @ alone.swapaxes(1, 2)
+        covs = np.einsum("tse,teyfz,tsf->tsyz", contrast, self._cov, contrast)
+        variances = np.maximum(np.einsum("tiy,tsyz,tiz->tsi", alone, covs, alone), 0)
         margins = critical_value((1 + level) / 2, self.reduced.df)[:, None] * np.sqrt(variances)
         ends[:, structure.exog, 0] = np.min(centres - margins, axis=1)
         ends[:, structure.exog, 1] = np.max(centres + margins, axis=1)

@@ -317,7 +317,8 @@ class LaggedRegressor(FilterRegressor):
         if not name.startswith("_") and name not in _NOT_SHARED and "_fits" in vars(self):
             final = unwrap(self._fits[0][0]).final
             is_method = isinstance(final, FilterRegressor) and callable(getattr(final, name, None))
-            if name.endswith("_") or (is_method and not hasattr(type(self), name)):
+            is_own = hasattr(type(self), name) and name != "confidence_bands"
+            if name.endswith("_") or (is_method and not is_own):
                 return getattr(final, name)
         if name.endswith("_") and not name.startswith("_"):
             check_is_fitted(self)

@@ -39,7 +39,9 @@ def own_instruments(estimator: Any, names: list[str]) -> list[int]:
 def layouts(estimator: Any, n_horizons: int, is_average: bool) -> list[list[Layout]]:
     """Those of each horizon. `direct.py` says why a model that can move has several."""
     final = unwrap(estimator).final
-    can_move = isinstance(final, FilterRegressor) and not final._is_constant
+    can_move = isinstance(final, FilterRegressor) and not (
+        final._is_constant or final._allows_overlap
+    )
     return [
         [Layout(h, h if is_average else 1, stride, phase) for phase in range(stride)]
         for h in range(1, n_horizons + 1)

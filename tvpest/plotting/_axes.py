@@ -11,11 +11,13 @@ from tvpest._base.regressor import FilterRegressor
 from tvpest._base.sequential import SequentialEstimator
 from tvpest._checks import check_flag, warn
 from tvpest._lagged import LaggedRegressor
+from tvpest._typing import Floats
 from tvpest._unwrap import Parts, unwrap
 from tvpest.exceptions import DataWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Bbox
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -116,3 +118,26 @@ def path_of(model: Any, smoothed: bool) -> pd.DataFrame:
 def timeline(seen: Seen, ax: "Axes") -> np.ndarray:
     """The dates or periods of the rows seen, oldest first."""
     return (seen.periods if seen.dates is None else positions(seen.dates, ax))[seen.order]
+
+
+def shade(
+    ax: "Axes", times: np.ndarray, band: Floats, color: Any, label: str | None = None
+) -> None:
+    """An infinite end runs far off the axes, once `scale_to` has set their limits."""
+    far = 1e3 * np.abs(band[np.isfinite(band)]).max(initial=1)
+    lower, upper = np.clip(band, -far, far).T
+    ax.fill_between(times, lower, upper, color=color, alpha=0.2, linewidth=0, label=label)
+
+
+def moderate(band: Floats) -> Floats:
+    """Its rows but for the far wider ones, such as those with weak instruments."""
+    band = band[np.isfinite(band).all(axis=1)]
+    widths = np.ptp(band, axis=1)
+    return band[widths <= 5 * np.median(widths)] if len(band) else band
+
+
+def scale_to(ax: "Axes", values: Floats, earlier: "Bbox") -> None:
+    """Let whatever was drawn since the `earlier` limits, but these values, run off the axes."""
+    shown = np.append(values, earlier.intervaly)
+    if (shown := shown[np.isfinite(shown)]).size:
+        ax.dataLim.intervaly = shown.min(), shown.max()

@@ -1,4 +1,4 @@
-"""What a control function's estimates rest on: the volatility, and its bandwidth."""
+"""What kernel estimates rest on: a control function's volatility, and the bandwidth."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,8 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tvpest._base.history import seen_by
-from tvpest.iv import ControlFunctionIV
-from tvpest.plotting._axes import axes_or_new, final_of, finish, literal, path_of, timeline
+from tvpest._checks import quote
+from tvpest.iv import ControlFunctionIV, KernelIV
+from tvpest.plotting._axes import (
+    axes_or_new,
+    final_of,
+    finish,
+    literal,
+    moderate,
+    path_of,
+    scale_to,
+    shade,
+    timeline,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,18 +68,20 @@ def plot_bandwidth(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw an endogenous coefficient and its interval against the bandwidth.
+    """Draw how a coefficient depends on the bandwidth, from ``profile_bandwidth``.
 
-    The points are those of ``profile_bandwidth``. A cross marks one that is weakly identified.
+    For `ControlFunctionIV` that is the estimate and its interval against the bandwidth, with a
+    cross where it is weakly identified. For `KernelIV` it is the smoothed path at each bandwidth,
+    with the band of the fitted one.
 
     Parameters
     ----------
-    estimator : fitted ControlFunctionIV
+    estimator : fitted ControlFunctionIV or KernelIV
         Or a pipeline or search that ends in one.
     regressor : str or int, optional
-        Needed if several are endogenous.
+        Needed if several are endogenous, or if none is and there are several regressors.
     bandwidths : list of float, optional
-        The default runs from a quarter of the fitted one to four times it, within their limits.
+        The default is that of ``profile_bandwidth``.
     level : float, default=0.95
         The coverage probability.
     ax : matplotlib.axes.Axes, optional
@@ -77,6 +90,8 @@ def plot_bandwidth(
     -------
     matplotlib.axes.Axes
     """
+    if isinstance(final := final_of(estimator, ControlFunctionIV, KernelIV), KernelIV):
+        return _plot_paths(final, regressor, bandwidths, level, ax)
     model, name = _chosen(estimator, regressor)
     profile = model.profile_bandwidth(bandwidths, level=level)[name]
     widths, weak = profile.index.to_numpy(), profile["weak"].to_numpy()
@@ -96,6 +111,36 @@ def plot_bandwidth(
     _label_plainly(ax)
     ax.legend(frameon=False)
     return ax
+
+
+def _plot_paths(
+    model: KernelIV,
+    regressor: str | int | None,
+    bandwidths: Sequence[float] | None,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    seen = seen_by(model)
+    roles = seen.roles
+    if regressor is None:
+        names = roles.endog_names or roles.coef_names[roles.intercept :] or roles.coef_names
+    else:
+        names = roles.names_of(roles.select("regressor", [regressor]))
+    if len(names) > 1:
+        raise ValueError(f"Choose the regressor: one of {quote(names)}.")
+    paths = model.profile_bandwidth(bandwidths, level=level)[names[0], "estimate"]
+    band = model.confidence_bands(level, smoothed=True)[names[0]].to_numpy()[seen.order]
+
+    ax = axes_or_new(ax)
+    times, limits = timeline(seen, ax), ax.dataLim.frozen()
+    for share in paths.index.unique("bandwidth"):
+        is_fitted = share == model.bandwidth_
+        legend = f"Bandwidth {share:.3g}" + " (fitted)" * is_fitted
+        ax.plot(times, paths[share].to_numpy()[seen.order], label=legend, linewidth=1 + is_fitted)
+    shade(ax, times, band, "0.4", f"{100 * level:g}% band at the fitted one")
+    scale_to(ax, np.append(moderate(band), np.quantile(paths, [0.01, 0.99])), limits)
+    ax.set_ylabel(f"Coefficient of {literal(names[0])}")
+    return finish(ax, seen.is_dated)
 
 
 def _chosen(estimator: Any, regressor: str | int | None) -> tuple[ControlFunctionIV, str]:

@@ -1,29 +1,32 @@
 """Paths over time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from tvpest._base.bands import RowFunction
 from tvpest._base.history import is_univariate, seen_by
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_flag, quote
-from tvpest._typing import Floats
 from tvpest.breaks import StructuralBreaks
+from tvpest.iv import KernelIV
 from tvpest.plotting._axes import (
     axes_or_new,
     finish,
     fitted_parts,
     literal,
+    moderate,
     path_of,
+    scale_to,
+    shade,
     timeline,
 )
-from tvpest.statespace import TVPRegression
+from tvpest.statespace import MuellerPetalasRegression, TVPRegression
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.transforms import Bbox
 
 
 def plot_path(
@@ -34,6 +37,7 @@ def plot_path(
     level: float = 0.95,
     label: str | None = None,
     smoothed: bool = False,
+    function: Callable | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the path of ``estimator.filter()``.
@@ -56,6 +60,8 @@ def plot_path(
         A name for the legend, to tell apart estimators that share the axes.
     smoothed : bool, default=False
         Draw ``estimator.smooth()`` instead, where there is one.
+    function : callable, optional
+        Draw this function of the path, as ``confidence_bands`` takes it, instead of `columns`.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -65,7 +71,11 @@ def plot_path(
     model = fitted_parts(estimator, needs_outcome=False).final
     path, seen = path_of(model, smoothed), seen_by(model)
     names: list[Any]
-    if columns is None and is_univariate(model):
+    if function is not None:
+        if columns is not None:
+            raise ValueError("Give either columns or function.")
+        path, names = path.assign(function=RowFunction(function, path).estimate), ["function"]
+    elif columns is None and is_univariate(model):
         names = ["trend"]
     elif columns is None and not isinstance(model, FilterRegressor):
         names = path.columns.tolist()
@@ -88,30 +98,33 @@ def plot_path(
         shaded = pd.concat({names[0]: bands}, axis=1) if is_slice else bands
     else:
         check_flag("bands", bands)
-        shaded, options = None, {"smoothed": True} if smoothed else {}
+        shaded, options = None, dict[str, Any](smoothed=True) if smoothed else {}
+        options |= {"function": function} if function else {}
         if bands and hasattr(model, "confidence_bands"):
             shaded = model.confidence_bands(level, **options)
 
     ax = axes_or_new(ax)
     order, times = seen.order, timeline(seen, ax)
     limits = ax.dataLim.frozen()
+    lines = []
     for name in names:
         legend = literal(name)
         if label is not None:
             legend = label if len(names) == 1 else f"{label}: {legend}"
-        (line,) = ax.plot(times, path[name].to_numpy()[order], label=legend)
-        if shaded is not None and name in shaded:
-            lower, upper = shaded[name][["lower", "upper"]].to_numpy()[order].T
-            ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    if isinstance(model, TVPRegression) and not smoothed:
-        drawn = [path[names]] + [shaded[n] for n in names if shaded is not None and n in shaded]
-        settled = min(5 * len(seen.roles.coef_names), len(order) // 4)
-        _scale_to(ax, np.hstack(drawn)[order[settled:]], limits)
+        lines += ax.plot(times, path[name].to_numpy()[order], label=legend)
+    ends = {
+        line: shaded[name][["lower", "upper"]].to_numpy()[order]
+        for name, line in zip(names, lines, strict=True)
+        if shaded is not None and name in shaded
+    }
+    is_diffuse = isinstance(model, TVPRegression | MuellerPetalasRegression | KernelIV)
+    settled = (
+        min(5 * len(seen.roles.coef_names), len(order) // 4) if is_diffuse and not smoothed else 0
+    )
+    shown = [path[names].to_numpy()[order[settled:]]]
+    shown += [moderate(band[settled:]) if is_diffuse else band for band in ends.values()]
+    for line, band in ends.items():
+        shade(ax, times, band, line.get_color())
+    if is_diffuse or any(np.isinf(band).any() for band in ends.values()):
+        scale_to(ax, np.concatenate([values.ravel() for values in shown]), limits)
     return finish(ax, seen.is_dated)
-
-
-def _scale_to(ax: "Axes", values: Floats, earlier: "Bbox") -> None:
-    """Let the wild first rows after a diffuse start run off the axes."""
-    shown = np.append(values, earlier.intervaly)
-    shown = shown[np.isfinite(shown)]
-    ax.dataLim.intervaly = shown.min(), shown.max()

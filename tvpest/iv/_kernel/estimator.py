@@ -212,7 +212,7 @@ class KernelIV(FilterRegressor):
     def profile_bandwidth(
         self, bandwidths: Sequence[float] | None = None, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """The smoothed path at other bandwidths, for the rows that `fit` saw.
+        """The smoothed path at other bandwidths, for the rows seen.
 
         Parameters
         ----------
@@ -229,8 +229,8 @@ class KernelIV(FilterRegressor):
         """
         check_is_fitted(self)
         check_level(level)
-        rows, periods = self._sample.fitted_rows()
-        design, model, frames = self._fitted_design(), self._model, {}
+        rows, placement = self._sample.rows()
+        design, model, frames = self._arrange(rows, periods := placement.steps), self._model, {}
         shares: Any = bandwidths
         if bandwidths is None:
             shares = [self.bandwidth_ * factor for factor in (0.5, 1, 2)]
@@ -242,11 +242,12 @@ class KernelIV(FilterRegressor):
             if bandwidths is not None:
                 check_width(replace(model, width=width), design.trimmed(), share)
             with guard():
-                local = with_width(model, width, design)
+                other = with_width(model, width, self._fitted_design().trimmed()).model
+                local = LocalInference(other, design)
                 ends = local.law(self._estimation.bands).interval(level)
                 path = local.model.smooth(design, self._state)[:, :, None]
             values = np.concatenate([path, ends], axis=2)[periods].reshape(len(periods), -1)
-            frames[share] = pd.DataFrame(values, rows.names, columns)
+            frames[share] = pd.DataFrame(values, self._sample.labels(), columns)
         return pd.concat(frames, names=["bandwidth"])
 
     def _check_params(self) -> None:

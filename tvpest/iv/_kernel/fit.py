@@ -108,7 +108,7 @@ def warn_of_dates(
         names = roles.names_of([exog[j] for j in np.flatnonzero(is_unknown.any(axis=0))])
         warn(
             f"In {describe(is_unknown.any(axis=1))} the window does not identify {quote(names)}. "
-            "The constant fit stands in, and the bands are infinite. Widen the bandwidth, or leave "
+            "Its values there mean nothing, and its bands are infinite. Widen the bandwidth, or leave "
             "out columns that stay the same for long.",
             IdentificationWarning,
         )

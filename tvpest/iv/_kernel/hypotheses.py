@@ -31,15 +31,13 @@ class LocalScores(NamedTuple):
     errors: Floats
     weights: Floats  #: periods × scores
     observed: Bools
-    slopes: Floats | None  #: the regressors, if the errors are those of a constant fit
+    regressors: Floats
+    is_local: bool  #: the errors are those of local least squares, and not of a constant fit
 
 
 def constancy_scores(design: Design, fitted: Floats) -> LocalScores:
     """Of two-stage least squares, in a scaled design whose missing rows are zero."""
-    weights = fitted @ principal_axes(fitted)
-    return LocalScores(
-        design.y, weights, design.observed, design.X @ np.linalg.inv(weights.T @ design.X)
-    )
+    return LocalScores(design.y, fitted, design.observed, design.X, is_local=False)
 
 
 def exogeneity_scores(design: Design, local: LocalInference) -> LocalScores:
@@ -54,7 +52,7 @@ def exogeneity_scores(design: Design, local: LocalInference) -> LocalScores:
     smoother = Smoother(local.smoother.window, local.smoother.degree, k)
     coef = smoother.fit(np.hstack([white, outcomes]), observed).coef
     left = outcomes - np.einsum("ti,tie->te", white, coef)
-    return LocalScores(left[:, 0], left[:, 1:], observed, None)
+    return LocalScores(left[:, 0], left[:, 1:], observed, white, is_local=True)
 
 
 def hausman_by_date(scores: LocalScores, local: LocalInference) -> tuple[Floats, Floats]:
@@ -80,21 +78,16 @@ class SmoothedScores:
     """
 
     def __init__(self, scores: LocalScores, window: Window) -> None:
-        self.observed, self.slopes, n = scores.observed, scores.slopes, len(scores.errors)
-        self.weights = scores.weights @ principal_axes(scores.weights)
-        if self.slopes is not None:
-            self.slopes = self.slopes @ np.linalg.inv(self.weights.T @ self.slopes)
-        self.errors = self._refit(scores.errors[None])
-        if np.linalg.norm(self.errors) <= LEAST_SCALE * np.sqrt(n) or not self.weights.size:
-            raise ValueError("There is nothing to test: the model fits the rows exactly.")
-        self.size, self.order = (
-            -(-n // _MOST_BINS),
-            max(round(scores.observed.sum() ** (1 / 3) / 2), 1),
-        )
-        counts, outer = pool(1.0 * self.observed, self.size), products(self.weights)
+        self.observed, self.is_local, n = scores.observed, scores.is_local, len(scores.errors)
+        self.weights, self.X = scores.weights @ principal_axes(scores.weights), scores.regressors
+        self.size = -(-n // _MOST_BINS)
+        self.order = max(round(scores.observed.sum() ** (1 / 3) / 2), 1)
+        counts = pool(1.0 * self.observed, self.size)
         self.kernel = window._replace(width=window.width / self.size).sums(np.eye(len(counts)))
         self.shares = counts / np.maximum(self.kernel @ counts, 1e-12) ** 2 * counts.sum()
-        self.inverses = np.linalg.pinv(unpack(self.kernel @ pool(outer, self.size)), 1e-8, True)
+        self.errors = scores.errors[None] if self.is_local else self._refit(scores.errors[None])
+        if np.linalg.norm(self.errors) <= LEAST_SCALE * np.sqrt(n) or not self.weights.size:
+            raise ValueError("There is nothing to test: the model fits the rows exactly.")
 
     def test(self, bootstrap: Bootstrap) -> tuple[float, float]:
         (statistic,), (ar,), shocks = self.run(self.errors)
@@ -107,10 +100,7 @@ class SmoothedScores:
 
     def run(self, errors: Floats) -> tuple[Floats, Floats, Floats]:
         """Of samples × periods: each one's statistic, its autoregression, and that one's shocks."""
-        binned = pool(errors.T[:, :, None] * self.weights[:, None], self.size)
-        sums = np.tensordot(self.kernel, binned, 1)
-        shifts = (sums @ self.inverses)[np.arange(len(self.weights)) // self.size]
-        left = errors - np.einsum("tbi,ti->bt", shifts, self.weights)
+        sums, left = self._fit_locally(errors, self.weights)
         left = np.ascontiguousarray(left)[:, :, None]
         covs, ar = sieve_covariance(left, np.ascontiguousarray(self.weights[:, None]), self.order)
         size = np.maximum(np.einsum("bii->b", covs), 1e-300)[:, None, None]
@@ -130,4 +120,17 @@ class SmoothedScores:
         return self.draw(shocks, ar, count, seed)[0]
 
     def _refit(self, errors: Floats) -> Floats:
-        return errors if self.slopes is None else errors - errors @ self.weights @ self.slopes.T
+        if self.is_local:
+            return self._fit_locally(errors, self.X)[1]
+        return errors - errors @ self.weights @ np.linalg.solve(self.X.T @ self.weights, self.X.T)
+
+    def _fit_locally(self, errors: Floats, columns: Floats) -> tuple[Floats, Floats]:
+        """Bins × samples × columns of smoothed sums, and the residuals of least squares."""
+        sums = np.tensordot(
+            self.kernel, pool(errors.T[:, :, None] * columns[:, None], self.size), 1
+        )
+        moments = unpack(self.kernel @ pool(products(columns), self.size))
+        coef = sums @ np.linalg.pinv(moments, 1e-8, hermitian=True)
+        return sums, errors - np.einsum(
+            "tbi,ti->bt", coef[np.arange(len(columns)) // self.size], columns
+        )

@@ -33,8 +33,7 @@ class LocalInference:
         self.model, self.basis, self.observed = model, model.basis, design.observed
         self.smoother, self.rows = model.smoother(two_sided), model.basis.rows(design)
         self.fit = self.smoother.fit(self.rows, self.observed)
-        reduced, metric = self.basis.reduced(self.fit.coef), self.basis.metric(self.fit)
-        self.reduced, self.metric = self.basis.raw(reduced, metric)
+        self.reduced, self.metric = self.basis.reduced(self.fit)
         self.coef = self.basis.structure.solve(self.reduced, self.metric)
         self.Z = self.rows[:, : len(self.basis.axes)]
 
@@ -42,7 +41,7 @@ class LocalInference:
     def to_errors(self) -> Floats:
         """Equations × errors."""
         structure, constant = self.basis.structure, self.basis.constant.T[None]
-        metric = np.eye(len(self.basis.axes) - len(structure.exog))
+        metric = np.eye(len(self.basis.axes))[None]
         change = np.eye(1 + len(structure.endog))
         change[1:, 0] = -structure.solve(constant, metric)[0, structure.endog]
         return change
@@ -105,9 +104,7 @@ class LocalInference:
     @cached_property
     def is_unknown(self) -> Bools:
         """Periods × columns of Z: which are collinear with the others throughout the window."""
-        axes, k = self.basis.axes, self.Z.shape[1]
-        own = np.sum(axes @ self.fit.inverse[:, :, :k] * axes, axis=2)
-        return own > _UNKNOWN * np.sum(axes**2, axis=1)
+        return np.einsum("tii->ti", self.metric) > _UNKNOWN * np.sum(self.basis.axes**2, axis=1)
 
     def law(self, bands: str) -> PathLaw:
         structure, units = self.basis.structure, self.basis.units.coef
@@ -130,9 +127,8 @@ class LocalInference:
         if not (weak := periods[is_weak]).size:
             return usual
         mean, cov = self.reduced[weak].reshape(len(weak), -1), squares[weak]
-        metric = self.metric[weak] if len(self.metric) > 1 else self.metric
         reduced = NormalPath(mean, cov, self.df[weak])
-        return WeakPath(usual, is_weak, reduced, metric, structure, units)
+        return WeakPath(usual, is_weak, reduced, self.metric[weak], structure, units)
 
 
 def uncorrelated_scores(errors: Floats, Z: Floats, ar: Floats, observed: Bools) -> Floats:

@@ -33,26 +33,14 @@ class Basis(NamedTuple):
         white = Z @ self.axes
         return np.hstack([white, np.column_stack([y, X[:, endog]]) - white @ self.constant])
 
-    def reduced(self, coef: Floats) -> Floats:
-        """As `Structure` takes it, but on the orthonormal instruments."""
-        return (self.constant + coef).swapaxes(1, 2)
-
-    def metric(self, fit: LocalFit) -> Floats:
-        """The excluded instruments' second moment, given the exogenous regressors."""
-        w, k = len(self.structure.exog), len(self.axes)
-        if k - w == len(self.structure.endog):  # any gives the same estimate
-            return np.eye(k - w)[None]
-        return np.asarray(np.linalg.inv(fit.inverse[:, w:k, w:k]), dtype=np.float64)
-
-    def raw(self, reduced: Floats, metric: Floats) -> tuple[Floats, Floats]:
-        """Both, on the instruments themselves."""
-        w = len(self.structure.exog)
-        back = np.linalg.inv(self.axes[w:, w:])
-        return reduced @ self.axes.T, back.T @ metric @ back
+    def reduced(self, fit: LocalFit) -> tuple[Floats, Floats]:
+        """The reduced form and the metric, as `Structure` takes them."""
+        metric = self.axes @ fit.inverse[:, :, : len(self.axes)] @ self.axes.T
+        return (self.constant + fit.coef).swapaxes(1, 2) @ self.axes.T, metric
 
     def solve(self, fit: LocalFit) -> Floats:
         """The scaled structural coefficients."""
-        return self.structure.solve(*self.raw(self.reduced(fit.coef), self.metric(fit)))
+        return self.structure.solve(*self.reduced(fit))
 
 
 class Latest(NamedTuple):

@@ -84,9 +84,10 @@ class MuellerPetalasRegression(FilterRegressor):
     Notes
     -----
     `confidence_bands` allow for the error of the constant fit, for that of the path at each size,
-    and for the spread between the sizes.
+    and for the spread between the sizes. They widen where a regressor or its instruments say less
+    than usual.
 
-    The filter and the bands take the regressors' and instruments' second moments to be stable.
+    The filter takes the regressors' and instruments' second moments to be stable.
     `fit` measures how far their changes shift the path, and warns if that is large.
 
     References
@@ -113,6 +114,7 @@ class MuellerPetalasRegression(FilterRegressor):
     _model: MuellerModel
     _state: MuellerState
     _estimation: MuellerFit
+    _allows_overlap = True
 
     def __init__(
         self,
@@ -192,8 +194,8 @@ class MuellerPetalasRegression(FilterRegressor):
             can_help = roles.endog and not sample.moving_first_stage
             warn(
                 "The second moments of the regressors and instruments change over the sample, "
-                f"which distorts the filter by about {distortion:.1f} standard errors, and makes "
-                "the bands uneven in their coverage. Compare "
+                f"which distorts the filter and its forecasts by about {distortion:.1f} standard "
+                "errors. Compare "
                 + 'first_stage="moving", or ' * bool(can_help)
                 + "KernelIV, which allows for that.",
                 MisspecificationWarning,

@@ -60,9 +60,10 @@ def fit_path(
 
     total, own = np.eye(len(axes)) / n, axes[moving, :m]
     total[m:, m:] = model.constant_cov
-    squares = (error @ own.T) ** 2 / np.sum(own @ cov * own, axis=2)
+    variances = np.sum(own @ cov * own, axis=2)
+    squares, spread = (error @ own.T) ** 2 / variances, (path @ own.T) ** 2 + variances
     return Found(
-        model,
+        replace(model, spread=spread[observed].mean(axis=0)),
         cov=axes @ total @ axes.T,
         news=evidence.news[observed, 0],
         weights=beliefs.weights[-1].copy(),
@@ -95,6 +96,7 @@ def _constant_fit(
         weights=basis @ whiten,
         first_stage=sample.first_stage,
         constant_cov=np.eye(n_constant) / n,
+        spread=np.zeros(len(moving)),
         control=np.zeros(len(endog)),
         control_variance=0.0,
         noise_variance=1.0,
@@ -149,7 +151,6 @@ def weak_law(model: MuellerModel, fitted: Design, design: Design, smoothed: bool
         constant.T.ravel() + beliefs.mean()[:, 0] @ axes.T, axes @ beliefs.cov() @ axes.T
     )
     structure = Structure(X.shape[1], endog)
-    excluded = np.linalg.inv(basis)[len(structure.exog) :, len(structure.exog) :]
     everywhere = np.ones(len(design.y), dtype=bool)
-    usual, metric = model.law(design, smoothed), excluded.T @ excluded
+    usual, metric = model.law(design, smoothed), (basis @ basis.T)[None]
     return WeakPath(usual, everywhere, reduced, metric, structure, model.units.coef)

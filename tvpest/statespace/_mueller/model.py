@@ -52,6 +52,7 @@ class MuellerModel(RegressionModel[MuellerState]):
     weights: Floats
     first_stage: Floats
     constant_cov: Floats  #: of the other coordinates
+    spread: Floats  #: each moving coefficient's mean square deviation from `coef`
     control: Floats  #: the coefficients of the first-stage residuals
     control_variance: float  #: of what those add to y
     noise_variance: float  #: of the error that is left
@@ -143,6 +144,8 @@ class MuellerModel(RegressionModel[MuellerState]):
             constant = constant - moving @ beliefs.mean()[:, 1:].swapaxes(1, 2)
         cov = moving @ beliefs.cov() @ moving.T
         cov += constant @ self.constant_cov @ constant.swapaxes(-1, -2)
+        unseen = self._unseen(scored, evidence, beliefs, smoothed) * self.spread
+        cov[:, self.moving, self.moving] += unseen * self.units.coef[self.moving] ** 2
         if not smoothed:
             cov[: design.observed.argmax(), self.moving, self.moving] = np.inf
         return NormalPath(self._path(path), cov)
@@ -159,6 +162,27 @@ class MuellerModel(RegressionModel[MuellerState]):
         return SimulatedFuture(
             mean, partial(self._steps, design, beliefs), partial(self._mixture, design, beliefs)
         )
+
+    def _unseen(
+        self, scored: Scored, evidence: Evidence, beliefs: Beliefs, smoothed: bool
+    ) -> Floats:
+        """Periods × moving coefficients: the squared share of a deviation that the path would miss.
+
+        Where a regressor varies less than usual, or its instruments are weaker, the path follows
+        only part of a change. Each step of refinement recovers that part of what is left.
+        """
+        m, axes = len(self.moving), self.axes[self.moving, : len(self.moving)]
+        if not m:
+            return np.zeros((len(scored.errors), 0))
+        regressors = scored.slopes[:, :m] @ np.linalg.inv(axes)
+        probes = evidence._replace(news=regressors[:, :, None] * scored.directions[:, None, :m])
+        found = (
+            self.walks.smooth(probes)
+            if smoothed
+            else self.walks.filter(probes)[0].take(slice(1, None))
+        )
+        shares = np.einsum("tji,ji->tj", found._replace(weights=beliefs.weights).mean(), axes)
+        return np.clip(1 - shares, 0, 1) ** (6 if smoothed and self.refines else 2)
 
     @property
     def _structural_scale(self) -> float:
