@@ -18,11 +18,11 @@ from tvpest.plotting import plot_path
 
 macro = load_us_macro()
 X = pd.DataFrame({"inflation": macro["infl"].rolling(4).mean(), "unemployment": macro["unemp"]})
-moving = {"endog": ["inflation"], "time_varying": ["intercept", "inflation"]}
+moving = {"endog": ["inflation"], "time_varying": ["inflation"]}
 methods = {
     "Müller-Petalas": MuellerPetalasRegression(**moving),
-    "Kernel IV": KernelIV(endog=["inflation"], bandwidth=0.15),
-    "Kalman smoother": TVPRegression(**moving, volatility="garch"),
+    "Kernel IV": KernelIV(endog=["inflation"], bandwidth=0.25),
+    "Kalman smoother": TVPRegression(**moving, method="median_unbiased"),
 }
 
 

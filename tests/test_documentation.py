@@ -58,6 +58,8 @@ def test_the_reference_lists_every_public_name():
         ("forecasting_round", "After the new quarter and the revision, that is 0."),
         ("consumption", "'income' are weak"),
         ("is_it_stable", "1980Q4  1986Q1      22       5.45"),
+        ("local_projections", "qLL p-values: 0.28 0.27"),
+        ("long_run_response", "1985Q1       0.73"),
         ("many_series", "Drift helps realgovt most. At 5%, 0 of"),
         ("own_moments", "3.5 through 1983, and 2.5 since"),
         ("real_rate", "strength 8.7"),

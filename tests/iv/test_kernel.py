@@ -190,6 +190,31 @@ def test_weak_dates_are_named_and_get_wide_bands():
     assert np.isinf(bands["x"][330:]).mean(axis=None) > 0.7
 
 
+@pytest.mark.parametrize("other", [np.arange(300) / 4 + 1970, 1.0 * (np.arange(300) == 120)])
+def test_a_singular_window_leaves_the_other_bands_sound(other):
+    X, y, _ = sample(6, endogeneity=0)
+    model = KernelIV(bandwidth=0.2, degree=1)
+    alone = model.fit(X[["x"]], y).confidence_bands(smoothed=True)["x"]
+    with pytest.warns(IdentificationWarning, match="does not identify"):
+        model.fit(X[["x"]].assign(other=other), y)
+    assert_close(model.confidence_bands(smoothed=True)["x"], alone, 0.05)
+    assert model.local_tests().notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
+@pytest.mark.parametrize("cls", [KernelIV, MuellerPetalasRegression])
+@pytest.mark.parametrize("endog", [["x"], ["x", "w"]])
+def test_an_irrelevant_instrument_leaves_every_band_open(cls, endog):
+    X, y, _ = sample(7, strength=0)
+    other, noise = np.random.default_rng(0).standard_normal((2, 300))
+    X = X.assign(w=other + noise, late=1.0 * (np.arange(300) > 290), other=other)
+    X = X if "w" in endog else X.drop(columns="other")
+    model = cls(endog=endog, instruments=["z", "other"][: len(endog)]).fit(X, y)
+    bands = model.confidence_bands(0.99, smoothed=True, function=lambda b: 2 * b["x"])
+    assert np.isinf(bands["x"]).mean(axis=None) > 0.9
+    assert np.isinf(bands["function", "upper"]).equals(np.isinf(bands["x", "upper"]))
+
+
 def test_a_dummy_is_unidentified_far_from_its_spell():
     X, y, _ = sample(3)
     X = X[["x"]].assign(war=1.0 * (np.arange(300) // 10 == 3))

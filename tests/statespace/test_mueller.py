@@ -8,9 +8,10 @@ import pytest
 from scipy import linalg, signal, stats
 
 from tests.helpers import TWO_ENDOGENOUS, assert_close, drifting, two_endogenous
-from tvpest import GMM, LaggedRegressor, LinearIV, MuellerPetalasRegression, moments
+from tvpest import GMM, KernelIV, LaggedRegressor, LinearIV, MuellerPetalasRegression, moments
 from tvpest._inference import limits
 from tvpest._inference.hindsight import Evidence, Walks, qll_test
+from tvpest.datasets import load_us_macro
 from tvpest.exceptions import BoundaryWarning, MisspecificationWarning, WeakInstrumentWarning
 
 ROLES = {"endog": ["x"], "instruments": ["z"]}
@@ -165,13 +166,29 @@ def test_the_bands_widen_where_the_regressor_is_quiet():
     assert np.mean(shares) > 0.88
 
 
+@pytest.mark.parametrize("rebound", [False, True])
+def test_errors_that_reverse_themselves_are_no_movement(rebound):
+    for seed in range(5):
+        x, errors = np.random.default_rng([seed, 81]).standard_normal((2, 200))
+        errors[180:182] += np.array([-20, 18]) * rebound
+        errors -= 0.9 * np.roll(errors, 1) * (not rebound)
+        model = MuellerPetalasRegression().fit(pd.DataFrame({"x": x}), x + errors)
+        assert model.drift_weights_.idxmax() <= 20
+
+
+@pytest.mark.parametrize("cls", [MuellerPetalasRegression, KernelIV])
+def test_errors_near_a_unit_root_draw_a_warning(cls):
+    with pytest.warns(MisspecificationWarning, match="Add a lag of y"):
+        cls().fit(load_us_macro()["unemp"])
+
+
 def test_with_no_drift_the_weak_instrument_band_is_anderson_and_rubins_set():
     X, y, _ = sample(3, n=2000, strength=0.08, rise=0)
     with pytest.warns(WeakInstrumentWarning, match="bands allow for that"):
         model = MuellerPetalasRegression(**ROLES, drifts=[0]).fit(X, y)
     with pytest.warns(WeakInstrumentWarning):
         peer = LinearIV(**ROLES, cov="robust").fit(X, y)
-    (expected,) = peer.confidence_set(method="ar").intervals
+    (expected,) = peer.confidence_set(test="ar").intervals
     found = model.confidence_bands(smoothed=True)["x"].iloc[0]
     np.testing.assert_allclose(found, expected, atol=0.15 * np.ptp(expected))
 

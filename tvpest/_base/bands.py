@@ -16,9 +16,10 @@ class Banded(NamedTuple):
     names: list[str]  #: of its columns
     shown: list[str] | None = None  #: those that get a band of their own, if not all
 
-    def frame(self, level: float, periods: Ints, index: pd.Index) -> pd.DataFrame:
+    def frame(self, ends: Floats, index: pd.Index) -> pd.DataFrame:
+        """`ends` are the law's, for these rows."""
         names = self.names if self.shown is None else self.shown
-        ends = self.law.interval(level)[periods][:, [self.names.index(name) for name in names]]
+        ends = ends[:, [self.names.index(name) for name in names]]
         columns = pd.MultiIndex.from_product([names, ["lower", "upper"]])
         return pd.DataFrame(ends.reshape(len(index), len(columns)), index, columns)
 
@@ -52,17 +53,15 @@ class RowFunction:
             )
         return np.asarray(values, dtype=np.float64)
 
-    def add_to(
-        self, bands: pd.DataFrame, banded: Banded, level: float, periods: Ints
-    ) -> pd.DataFrame:
-        """A draw at which it is undefined counts as beyond both ends."""
+    def bands(self, banded: Banded, ends: Floats, level: float, periods: Ints) -> pd.DataFrame:
+        """A draw counts as beyond both ends where it is undefined, or uses an unbounded column."""
         check_size(N_DRAWS * len(periods), f"Bands for a function of {len(periods):,} rows")
         index, columns, values = self.path.index, self.path.columns, self.path.to_numpy()
         drawn, results = columns.get_indexer(pd.Index(banded.names)), []
         self._check_columns(banded.names)
         for draw in banded.law.draws():
             values = values.copy()
-            values[:, drawn] = draw[periods]
+            values[:, drawn] = np.where(np.isinf(ends).any(axis=2), np.nan, draw[periods])
             results.append(self(pd.DataFrame(values, index, columns, copy=False)))
         self._check_rows(pd.DataFrame(values, index, columns), results[-1])
         ordered, n_undefined = np.sort(results, axis=0), np.isnan(results).sum(axis=0)
@@ -71,7 +70,7 @@ class RowFunction:
         lower = np.where(is_open, -np.inf, ordered[np.maximum(n_beyond - n_undefined, 0), rows])
         upper = np.where(is_open, np.inf, ordered[-1 - n_beyond])
         own = pd.DataFrame({"estimate": self.estimate, "lower": lower, "upper": upper}, index)
-        return pd.concat([bands, pd.concat({"function": own}, axis=1)], axis=1)
+        return pd.concat({"function": own}, axis=1)
 
     def _check_columns(self, drawn: list[str]) -> None:
         """One that is not drawn would be taken as known, and the band would be too narrow."""

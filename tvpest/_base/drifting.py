@@ -11,10 +11,12 @@ from tvpest._data.sample import Sample
 from tvpest._inference.drift import ScaledSample
 from tvpest._inference.first_stage import MovingFirstStage
 from tvpest._inference.hypotheses import TestResult
+from tvpest._inference.instruments import LEAST_SCALE
 from tvpest._inference.misspecification import Diagnosis, Findings
 from tvpest._typing import Floats
 from tvpest.exceptions import MisspecificationWarning
 
+_NEAR_UNIT = 0.93
 _CAUSES = {
     "autocorrelation": "autocorrelated errors",
     "variance": "a changing error variance",
@@ -145,5 +147,17 @@ def _check_differencing(
             "or overlapping outcomes, differencing is invalid: use ar_order=0 and "
             "time_variation_test. If a lag of y is a regressor and the errors are autoregressive, "
             "it is the other.",
+            MisspecificationWarning,
+        )
+
+
+def warn_if_persistent(errors: Floats) -> None:
+    """For a method that allows for any autocorrelation. Missing rows are zero."""
+    size = errors @ errors
+    if size > len(errors) * LEAST_SCALE and (root := errors[1:] @ errors[:-1] / size) > _NEAR_UNIT:
+        warn(
+            f"The errors around the path have an autocorrelation of {root:.2f}. They cannot be "
+            "told from movement, so the path may be too flat and its bands unreliable. Add a lag "
+            "of y, or model its changes.",
             MisspecificationWarning,
         )

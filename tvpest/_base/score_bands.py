@@ -54,11 +54,9 @@ def score_driven_law(
         cov += np.outer(bias := _bias(model, estimator._fitted_design()), bias)
         n_fitted = int(estimator._sample.fitted_rows()[1].max()) + 1
         own = model.track(design, model.initial_state(), n_fitted).covariance(smoothed)
-        columns = [j for j in model.moving if j < k]
-        block = np.ix_(np.arange(len(cov)), columns, columns)
-        cov[block] += own[:, : len(columns), : len(columns)] * np.outer(
-            units[columns], units[columns]
-        )
+        columns = np.array([j for j in model.moving if j < k], dtype=int)
+        own = own[:, : len(columns), : len(columns)] * np.outer(units[columns], units[columns])
+        cov[:, columns[:, None], columns] += own
     return Banded(NormalPath(mean, cov), roles.coef_names)
 
 

@@ -220,9 +220,11 @@ class SequentialEstimator(Estimator):
         rows, placement = self._sample.rows()
         with guard():
             banded = find_law(self._arrange(rows, placement.steps), bool(smoothed))
-            bands = banded.frame(level, placement.steps, self._sample.labels())
+            ends = banded.law.interval(level)[placement.steps]
+            bands = banded.frame(ends, self._sample.labels())
             if function is not None:
-                bands = evaluate.add_to(bands, banded, level, placement.steps)
+                own = evaluate.bands(banded, ends, level, placement.steps)
+                bands = pd.concat([bands, own], axis=1)
         return bands
 
     def _check_update(self, rows: Rows, newest: int) -> None:

@@ -23,11 +23,16 @@ from tvpest._typing import Bools, Floats
 DRIFTS = np.append(np.arange(0.0, 50, 5), [50, 60, 75, 100, 125, 150, 200])
 #: The information before any row, in rows.
 _DIFFUSE = 1e-10
-#: Of the scores' long-run variance in any direction, as a share of its average. A dummy for one
+#: The least variance of the scores in any direction, as a share of their average. A dummy for one
 #: row would otherwise leave a direction with none.
 _LEAST_SHARE = 1e-4
+#: Their least long-run variance, as a share of the short-run one. Errors that reverse themselves,
+#: as in a fall and a rebound, would otherwise pass for a drift that is quick and large.
+_LEAST_LONG_RUN = 0.5
 #: Further steps gain little, and where instruments are weak for a time they add noise.
 _N_REFINEMENTS = 2
+#: Of `Walks.missed`, for the squared error that is left. Refinement recovers part of it.
+REFINED_POWER = 3
 
 
 class Evidence(NamedTuple):
@@ -130,6 +135,16 @@ class Walks(NamedTuple):
         steps = np.linalg.lstsq(basis[:, :-1] + basis[:, 1:], basis[:, 0], rcond=1e-8)[0]
         return path - (basis[:, :-1] @ steps).reshape(path.shape), powers[0]
 
+    def missed(self, probes: Evidence, beliefs: Beliefs, axes: Floats, smoothed: bool) -> Floats:
+        """Periods × parameters: the share of a deviation that the unrefined path would miss.
+
+        It follows only part of one where the rows say less than usual. `probes` have a series of
+        news for a unit's deviation in each parameter, and `axes` take coordinates to those.
+        """
+        found = self.smooth(probes) if smoothed else self.filter(probes)[0].take(slice(1, None))
+        shares = np.einsum("tji,ji->tj", found._replace(weights=beliefs.weights).mean(), axes)
+        return np.clip(1 - shares, 0, 1)
+
     def _run(self, evidence: Evidence, start: Knowledge | None) -> Knowledge:
         """With information that is a multiple of I, each coordinate is a series of its own."""
         (news, information), n_sizes = evidence, len(self.variances)
@@ -149,7 +164,10 @@ def _believe(known: Knowledge, m: int) -> Beliefs:
         covs, logs = 1 / precision, m * np.log(precision[:, :, 0, 0])
         means = shift * covs
     else:
-        covs, logs = np.linalg.inv(precision), np.linalg.slogdet(precision)[1]
+        covs, logs = (
+            np.linalg.inv(precision).astype(np.float64, copy=False),
+            np.linalg.slogdet(precision)[1],
+        )
         means = shift @ covs
     shape = (*level.shape, shift.shape[2] * d // max(m, 1), m)
     if m:
@@ -179,8 +197,10 @@ def read_drifts(drifts: Any) -> Floats:
 
 def whitening(scores: Floats, n_obs: int) -> Floats:
     """The R that gives ``scores @ R`` a long-run variance of I. They have similar sizes."""
-    values, axes = np.linalg.eigh(prewhitened_covariance(scores) / n_obs)
-    return axes / np.sqrt(np.maximum(values, _LEAST_SHARE * values.mean() + LEAST_SCALE**2))
+    values, axes = np.linalg.eigh(scores.T @ scores / n_obs)
+    white = axes / np.sqrt(np.maximum(values, _LEAST_SHARE * values.mean() + LEAST_SCALE**2))
+    values, axes = np.linalg.eigh(prewhitened_covariance(scores @ white) / n_obs)
+    return white @ axes / np.sqrt(np.maximum(values, _LEAST_LONG_RUN))
 
 
 def even_axes(loading: Floats, moving: list[int]) -> Floats:

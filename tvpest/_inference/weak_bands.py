@@ -78,7 +78,7 @@ class WeakPath(PathLaw):
 
     There, one endogenous regressor has the hull of Anderson and Rubin's (1949) set, and the other
     coefficients have its projection. Several, and functions, go by draws of the reduced form, as in
-    Inoue, Rossi and Wang (2024).
+    Inoue, Rossi and Wang (2024), but are unbounded where the first stage may lack full rank.
     """
 
     usual: NormalPath
@@ -95,7 +95,9 @@ class WeakPath(PathLaw):
         else:
             tails = [(1 - level) / 2, (1 + level) / 2]
             weak = np.moveaxis(np.quantile(list(self._weak_draws()), tails, axis=0), 0, -1)
-        weak = np.where(np.isnan(weak), [-np.inf, np.inf], weak)
+            weak[self._is_unidentified(level)] = np.nan
+        is_unknown = np.isinf(np.einsum("tii->ti", self.usual.cov[self.is_weak]))[:, :, None]
+        weak = np.where(np.isnan(weak) | is_unknown, [-np.inf, np.inf], weak)
         ends[self.is_weak, :, 0] = np.minimum(weak[..., 0], self.usual.mean[self.is_weak])
         ends[self.is_weak, :, 1] = np.maximum(weak[..., 1], self.usual.mean[self.is_weak])
         return ends
@@ -104,6 +106,15 @@ class WeakPath(PathLaw):
         for path, weak in zip(self.usual.draws(), self._weak_draws(), strict=True):
             path[self.is_weak] = weak
             yield path
+
+    def _is_unidentified(self, level: float) -> Bools:
+        """Where a test at this level cannot tell some regressor's fit from the others'."""
+        structure, df = self.structure, self.reduced.df
+        n_free = self._mean.shape[2] - structure.n_coef + 1
+        most = special.fdtri(n_free, 1e8 if df is None else df, level)
+        return np.asarray(
+            structure.strength(self._mean, self.metric, self.reduced.cov).min(axis=1) <= most
+        )
 
     def _weak_draws(self) -> Iterator[Floats]:
         for draw in self.reduced.draws():
@@ -128,7 +139,7 @@ class WeakPath(PathLaw):
         coef = structure.solve(self._mean, self.metric)
         slopes = structure.jacobian(self._mean, self.metric, coef)[:, structure.endog[0]]
         centre = coef[:, structure.endog[0]]
-        scale = np.sqrt(np.einsum("ti,tij,tj->t", slopes, self.reduced.cov, slopes))
+        scale = np.sqrt(np.maximum(np.einsum("ti,tij,tj->t", slopes, self.reduced.cov, slopes), 0))
 
         def accepts(angle: Floats) -> Bools:
             effect = centre * np.cos(angle) + scale * np.sin(angle)

@@ -53,9 +53,9 @@ def _has_broken(date: int, steps: Floats, rows: Ints) -> Floats:
         for distance, row in enumerate(places if steps[:, 1].all() else ()):
             if (tail := exceedance(distance, own, other)) < 1e-6:
                 break
-            chances[row] = abs(chances[row] - tail)
+            chances[row] = abs(chances[row] - min(tail, 0.5))  # the fitted regime keeps half
     chances[0], chances[-1] = 0, 1
-    return chances[rows]
+    return np.asarray(chances[rows], dtype=np.float64)
 
 
 def _stretch(model: PiecewiseModel, fitted: Design) -> Floats:

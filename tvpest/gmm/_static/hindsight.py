@@ -4,7 +4,7 @@ import numpy as np
 
 from tvpest._inference.bands import NormalPath
 from tvpest._inference.covariance import inverse_root, principal_axes
-from tvpest._inference.hindsight import DRIFTS, Evidence, Walks, even_axes, whitening
+from tvpest._inference.hindsight import DRIFTS, REFINED_POWER, Evidence, Walks, even_axes, whitening
 from tvpest._typing import Bools, Floats
 from tvpest.gmm._conditions.problem import Problem
 from tvpest.gmm._static.model import GMMModel, LagState
@@ -56,7 +56,13 @@ class GMMHindsight:
         axes = np.eye(len(self.moves))[:, self.moves] * self.scale[:, None] @ self.axes
         lower, upper = self.model.conditions.box
         mean = np.clip(self.model.theta + walk @ axes.T, lower, upper)
-        return NormalPath(mean, axes @ beliefs.cov() @ axes.T, None, lower, upper)
+        cov, own = axes @ beliefs.cov() @ axes.T, np.flatnonzero(self.moves)
+        if own.size and observed.any():
+            probes = evidence._replace(news=(pulls @ np.linalg.inv(self.axes)).swapaxes(1, 2))
+            spread = np.mean(((walk @ axes[own].T) ** 2 + cov[:, own, own])[observed], axis=0)
+            missed = self.walks.missed(probes, beliefs, self.axes, smoothed=True)
+            cov[:, own, own] += missed**REFINED_POWER * spread
+        return NormalPath(mean, cov, None, lower, upper)
 
     def _linearise(self, values: Floats) -> tuple[Floats, Floats, Bools]:
         terms, slopes, observed = self.model.linearise(values, self.model.theta, self.scale)

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.bands import Banded
+from tvpest._base.drifting import warn_if_persistent
 from tvpest._base.estimator import Report
 from tvpest._base.regressor import FilterRegressor
 from tvpest._checks import check_choice, check_integer, check_level, is_number, warn
@@ -92,7 +93,7 @@ class KernelIV(FilterRegressor):
     >>> from tvpest.datasets import load_nile
     >>> model = KernelIV(bandwidth=0.1).fit(load_nile())
     >>> model.smooth()["intercept"].iloc[[0, -1]].round().tolist()
-    [0.0, 0.0]
+    [1094.0, 870.0]
     """
 
     _model: KernelModel
@@ -279,6 +280,7 @@ class KernelIV(FilterRegressor):
                 f"constant. For {share:g} periods, pass {share / len(design.y):.3g}.",
                 IdentificationWarning,
             )
+        warn_if_persistent(local.errors[:, 0])
         return local.model
 
     def _adopt(self, model: Any, rows: Rows, steps: Ints) -> None:

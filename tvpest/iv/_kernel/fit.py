@@ -72,9 +72,8 @@ def with_width(model: KernelModel, width: float, design: Design) -> LocalInferen
     lag = int(np.clip(2 * local.smoother.window.spread, 1, max(len(path) // 2, 1)))
     changes = path[lag:] - path[:-lag]
     # Where the instruments are weak the path is wild, which says nothing of the coefficients.
-    sizes = np.linalg.norm(
-        changes @ np.linalg.qr(model.basis.units.divide(design).complete().X, mode="r").T, axis=1
-    )
+    X = model.basis.units.divide(design).complete().X
+    sizes = np.linalg.norm(changes @ symmetric_root(X.T @ X), axis=1)
     changes *= np.minimum(3 * np.median(sizes) / np.maximum(sizes, 1e-300), 1)[:, None]
     step_root = symmetric_root(changes.T @ changes / (lag * len(changes)))
     local.model = replace(local.model, ar=local.fit_autoregressions(), step_root=step_root)
@@ -107,9 +106,9 @@ def warn_of_dates(
     if (is_unknown := local.is_unknown[periods, : len(exog)]).any():
         names = roles.names_of([exog[j] for j in np.flatnonzero(is_unknown.any(axis=0))])
         warn(
-            f"In {describe(is_unknown.any(axis=1))} the window does not identify {quote(names)}. "
-            "Its values there mean nothing, and its bands are infinite. Widen the bandwidth, or leave "
-            "out columns that stay the same for long.",
+            f"In {describe(is_unknown.max(axis=1))} the window does not identify {quote(names)}. "
+            "The values there mean nothing, and the bands are infinite. Widen the bandwidth, or "
+            "leave out columns that stay the same for long.",
             IdentificationWarning,
         )
     for j, name in enumerate(roles.endog_names):

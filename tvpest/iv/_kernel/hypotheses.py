@@ -82,7 +82,7 @@ class SmoothedScores:
         self.weights, self.X = scores.weights @ principal_axes(scores.weights), scores.regressors
         self.size = -(-n // _MOST_BINS)
         self.order = max(round(scores.observed.sum() ** (1 / 3) / 2), 1)
-        counts = pool(1.0 * self.observed, self.size)
+        counts = pool(self.observed.astype(np.float64), self.size)
         self.kernel = window._replace(width=window.width / self.size).sums(np.eye(len(counts)))
         self.shares = counts / np.maximum(self.kernel @ counts, 1e-12) ** 2 * counts.sum()
         self.errors = scores.errors[None] if self.is_local else self._refit(scores.errors[None])

@@ -19,8 +19,8 @@ from tvpest._typing import Bools, Floats
 from tvpest.iv._kernel.model import KernelModel, nearest_complete
 
 _N_LEFT_OUT, _LARGEST_ROOT = 4, 0.97
-#: A variance this many times that of one row's estimate belongs to an unidentified coefficient.
-_UNKNOWN = 1e5
+#: In a singular window, a variance this many times the usual marks an unidentified coefficient.
+_UNKNOWN = 1e3
 
 
 class LocalInference:
@@ -68,7 +68,7 @@ class LocalInference:
         scores = uncorrelated_scores(self.errors, self.Z, model.ar, self.observed)
         scores = np.einsum("tfi,fe->tei", scores, np.linalg.inv(self.to_errors))
         average = np.kron(model.error_cov + LEAST_SCALE**2 * np.eye(len(model.ar)), np.eye(k))
-        cov = self.smoother.covariance(self.fit, scores, average)
+        cov = self.smoother.covariance(self.fit, scores, average.astype(np.float64))
         axes = np.kron(np.eye(len(model.ar)), self.basis.axes)
         return axes @ cov @ axes.T
 
@@ -104,7 +104,8 @@ class LocalInference:
     @cached_property
     def is_unknown(self) -> Bools:
         """Periods × columns of Z: which are collinear with the others throughout the window."""
-        return np.einsum("tii->ti", self.metric) > _UNKNOWN * np.sum(self.basis.axes**2, axis=1)
+        ratios = np.einsum("tii->ti", self.metric) / np.sum(self.basis.axes**2, axis=1)
+        return ratios * ((1 + self.fit.mass) * self.fit.is_singular)[:, None] > _UNKNOWN
 
     def law(self, bands: str) -> PathLaw:
         structure, units = self.basis.structure, self.basis.units.coef
@@ -123,7 +124,7 @@ class LocalInference:
         if bands == "wald" or not structure.endog:
             return usual
         is_weak = (self.strength < WEAK_F).any(axis=1) | (bands == "anderson_rubin")
-        is_weak = (is_weak & ~is_unknown.any(axis=1))[periods]
+        is_weak = np.asarray(is_weak)[periods]
         if not (weak := periods[is_weak]).size:
             return usual
         mean, cov = self.reduced[weak].reshape(len(weak), -1), squares[weak]

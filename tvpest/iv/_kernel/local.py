@@ -16,6 +16,8 @@ from tvpest.iv._kernel.window import Window
 
 #: The weight of the constant fit in every window, as a share of the rows' own.
 _RIDGE = 1e-11
+#: Likewise in a window that is nearly singular, where rounding would swamp the sandwich.
+_STRONG_RIDGE = 1e-6
 
 
 class LocalFit(NamedTuple):
@@ -27,6 +29,7 @@ class LocalFit(NamedTuple):
     mass: Floats  #: the sum of the complete rows' weights
     left: Floats  #: equations × equations: the weighted sums of the residuals' products
     borrowed: Floats  #: the weight, in rows, that the constant fit was given
+    is_singular: Bools
 
 
 class Smoother(NamedTuple):
@@ -63,9 +66,14 @@ class Smoother(NamedTuple):
             needed = min(needed, window.weights(10 * self.n_terms).sum() / 2)
             borrowed += np.maximum(needed - mass, 0)
         inverse = np.linalg.inv(square + borrowed[:, None, None] * np.diag(shares))
+        is_singular = np.einsum("tii,i->t", inverse, shares) * (1 + mass) > 1 / _STRONG_RIDGE
+        if is_singular.any():
+            borrowed += _STRONG_RIDGE * (1 + mass) * is_singular
+            ridges = borrowed[is_singular, None, None] * np.diag(shares)
+            inverse[is_singular] = np.linalg.inv(square[is_singular] + ridges)
         coef = inverse @ cross
         left = moments[:, k:, k:] - cross.swapaxes(1, 2) @ coef
-        return LocalFit(coef[:, :k], inverse[:, :k], moments, mass, left, borrowed)
+        return LocalFit(coef[:, :k], inverse[:, :k], moments, mass, left, borrowed, is_singular)
 
     def covariance(self, fit: LocalFit, scores: Floats, average: Floats) -> Floats:
         """Of each period's `coef`, by equation and then instrument.

@@ -177,7 +177,7 @@ class IVScoreFilter(FilterRegressor):
 
         The filter's are from a bootstrap: both stages are refitted to each sample, and those
         estimates filter the rows seen. It assumes that `ar_order` leaves the errors uncorrelated.
-        The others are normal, as those of `GaMMRegressor` are, and allow for autocorrelation.
+        With `smoothed` or `function` they are normal, as those of `GaMMRegressor` are.
 
         Parameters
         ----------
@@ -209,7 +209,7 @@ class IVScoreFilter(FilterRegressor):
 
         def find_law(design: Design, smoothed: bool) -> Banded:
             banded = score_driven_law(self, design, smoothed, bool(tracking_error))
-            if smoothed or bootstrap is None:
+            if smoothed or bootstrap is None or function is not None:
                 return banded
             task = partial(refit, self._likelihood(), self._estimation.point, self._lags())
             law = BootstrapPath(

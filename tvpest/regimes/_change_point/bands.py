@@ -37,7 +37,7 @@ def change_point_law(
     chosen = np.unique(np.linspace(0, len(model.points) - 1, _MOST_POPULATIONS).astype(int))
     n_each, paths = N_DRAWS // len(chosen), []
     for i in chosen:
-        population = to_population(model.points[i], model.probabilities[i])
+        population = to_population(model.points[i], float(model.probabilities[i]))
         segments = _segments_by_period(y, X, population, model.initial_state()[0])
         reach = segments[:, :, WEIGHT].cumsum(axis=1)
         # One stream for each period, so that later rows leave earlier draws as they were.

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from tvpest._base.bands import Banded
-from tvpest._base.drifting import describe_first_stage
+from tvpest._base.drifting import describe_first_stage, warn_if_persistent
 from tvpest._base.estimator import Report
 from tvpest._base.model import FilterPass
 from tvpest._base.regressor import FilterRegressor
@@ -24,11 +24,12 @@ from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Seed
 from tvpest.exceptions import BoundaryWarning, MisspecificationWarning
 from tvpest.stability._fitted import check_robust, moving_coefficients_test, read_bootstrap
-from tvpest.statespace._mueller.fit import MuellerFit, fit_path, weak_law
+from tvpest.statespace._mueller.fit import Found, MuellerFit, fit_path, weak_law
 from tvpest.statespace._mueller.model import MuellerModel, MuellerState
 
 #: In standard errors of the path. Stable regressors seldom give as much.
 _MOST_DISTORTION = 1.25
+_MOST_BLIND = 0.25
 
 
 @public
@@ -107,7 +108,7 @@ class MuellerPetalasRegression(FilterRegressor):
     >>> from tvpest.datasets import load_nile
     >>> model = MuellerPetalasRegression().fit(load_nile())
     >>> model.smooth()["intercept"].iloc[[0, -1]].round().tolist()
-    [0.0, 0.0]
+    [1047.0, 864.0]
     """
 
     qll_test_: TestResult | None
@@ -173,9 +174,8 @@ class MuellerPetalasRegression(FilterRegressor):
         moving = roles.moving(self.time_varying)
         if not sample.can_move(len(moving)):
             moving = []
-        model, cov, news, weights, distortion = fit_path(
-            design, sample, moving, drifts, bool(self.refine)
-        )
+        found = fit_path(design, sample, moving, drifts, bool(self.refine))
+        model, cov, news, weights = found[:4]
         units = model.units.coef
         self._set_estimates(roles.coef_names, model.coef * units, cov * np.outer(units, units))
         self.converged_, self.n_iter_, self.first_stage_tests_ = True, 1, sample.first_stage_tests
@@ -190,17 +190,28 @@ class MuellerPetalasRegression(FilterRegressor):
                 "may be too smooth and its bands too narrow. Add larger ones.",
                 BoundaryWarning,
             )
-        if distortion > _MOST_DISTORTION and not is_weak:
-            can_help = roles.endog and not sample.moving_first_stage
-            warn(
-                "The second moments of the regressors and instruments change over the sample, "
-                f"which distorts the filter and its forecasts by about {distortion:.1f} standard "
-                "errors. Compare "
-                + 'first_stage="moving", or ' * bool(can_help)
-                + "KernelIV, which allows for that.",
-                MisspecificationWarning,
-            )
+        if moving and not is_weak:
+            self._warn_of_moments(found, bool(roles.endog and not sample.moving_first_stage))
+            warn_if_persistent(found.errors)
         return model
+
+    def _warn_of_moments(self, found: Found, has_constant_first_stage: bool) -> None:
+        moves = self.qll_test_ is not None and self.qll_test_.pvalue < 0.05
+        if found.distortion > _MOST_DISTORTION:
+            effect = (
+                f"distorts the filter and its forecasts by {found.distortion:.1f} standard errors"
+            )
+        elif moves and found.blind_share > _MOST_BLIND:
+            effect = f"leaves the path nearly blind in {found.blind_share:.0%} of the periods"
+        else:
+            return
+        warn(
+            "The second moments of the regressors and instruments change over the sample, which "
+            f"{effect}. Compare "
+            + 'first_stage="moving", or ' * has_constant_first_stage
+            + "KernelIV, which allows for that.",
+            MisspecificationWarning,
+        )
 
     def _absorbed(self, data: Design, result: FilterPass) -> Absorbed:
         """The first row has no density, but it does move the filter."""

@@ -21,7 +21,7 @@ from tvpest._inference.weak_bands import Structure, WeakPath
 from tvpest._typing import Floats
 from tvpest.statespace._mueller.model import MuellerModel, Scored
 
-_N_CONSTANT_STEPS = 2
+_N_CONSTANT_STEPS, _MOST_MISSED = 2, 0.85
 
 
 class MuellerFit(NamedTuple):
@@ -33,7 +33,9 @@ class Found(NamedTuple):
     cov: Floats  #: of its `coef`
     news: Floats  #: the complete rows' scores for the moving coefficients, with a variance of I
     weights: Floats  #: of the sizes of drift
-    distortion: float  #: the root mean square of the approximation's error, in standard deviations
+    distortion: float  #: the filter's error from the approximation, in standard errors
+    blind_share: float  #: of the periods in which the path misses most of a deviation
+    errors: Floats  #: around the path
 
 
 def fit_path(
@@ -51,6 +53,7 @@ def fit_path(
         if remaining:
             model = _refit_constants(model, scored, beliefs, errors)
 
+    missed, around = model.missed(scored, evidence, beliefs, True)[observed], errors
     cov, controls, errors = beliefs.cov(), scored.controls[observed], errors[observed]
     control = regress(controls, errors)
     unknown = np.sum(scored.slopes[:, None, :m] @ cov * scored.slopes[:, None, :m])
@@ -68,6 +71,8 @@ def fit_path(
         news=evidence.news[observed, 0],
         weights=beliefs.weights[-1].copy(),
         distortion=float(np.sqrt(squares[observed].mean(axis=0).max(initial=0))),
+        blind_share=float(np.mean(missed > _MOST_MISSED, axis=0).max(initial=0)),
+        errors=around,
     )
 
 

@@ -12,7 +12,7 @@ from tvpest._base.predictive.future import SimulatedFuture, Step
 from tvpest._data.design import Design
 from tvpest._inference.bands import NormalPath, roots_of
 from tvpest._inference.first_stage import FirstStageState, MovingFirstStage
-from tvpest._inference.hindsight import Beliefs, Evidence, Walks
+from tvpest._inference.hindsight import REFINED_POWER, Beliefs, Evidence, Walks
 from tvpest._inference.instruments import Units
 from tvpest._inference.mixture import Mixture, pick_at_random
 from tvpest._kernels.information import Knowledge
@@ -144,7 +144,8 @@ class MuellerModel(RegressionModel[MuellerState]):
             constant = constant - moving @ beliefs.mean()[:, 1:].swapaxes(1, 2)
         cov = moving @ beliefs.cov() @ moving.T
         cov += constant @ self.constant_cov @ constant.swapaxes(-1, -2)
-        unseen = self._unseen(scored, evidence, beliefs, smoothed) * self.spread
+        power = REFINED_POWER if smoothed and self.refines else 2
+        unseen = self.missed(scored, evidence, beliefs, smoothed) ** power * self.spread
         cov[:, self.moving, self.moving] += unseen * self.units.coef[self.moving] ** 2
         if not smoothed:
             cov[: design.observed.argmax(), self.moving, self.moving] = np.inf
@@ -163,26 +164,16 @@ class MuellerModel(RegressionModel[MuellerState]):
             mean, partial(self._steps, design, beliefs), partial(self._mixture, design, beliefs)
         )
 
-    def _unseen(
+    def missed(
         self, scored: Scored, evidence: Evidence, beliefs: Beliefs, smoothed: bool
     ) -> Floats:
-        """Periods × moving coefficients: the squared share of a deviation that the path would miss.
-
-        Where a regressor varies less than usual, or its instruments are weaker, the path follows
-        only part of a change. Each step of refinement recovers that part of what is left.
-        """
+        """As `Walks.missed`."""
         m, axes = len(self.moving), self.axes[self.moving, : len(self.moving)]
         if not m:
             return np.zeros((len(scored.errors), 0))
         regressors = scored.slopes[:, :m] @ np.linalg.inv(axes)
         probes = evidence._replace(news=regressors[:, :, None] * scored.directions[:, None, :m])
-        found = (
-            self.walks.smooth(probes)
-            if smoothed
-            else self.walks.filter(probes)[0].take(slice(1, None))
-        )
-        shares = np.einsum("tji,ji->tj", found._replace(weights=beliefs.weights).mean(), axes)
-        return np.clip(1 - shares, 0, 1) ** (6 if smoothed and self.refines else 2)
+        return self.walks.missed(probes, beliefs, axes, smoothed)
 
     @property
     def _structural_scale(self) -> float:

@@ -121,7 +121,7 @@ class TVPModel(RegressionModel[TVPState]):
         )
         paths[:, self.moving] += mean
         total = paths[:, :, 1:] @ paths[:, :, 1:].swapaxes(1, 2)
-        total[np.ix_(np.arange(n), self.moving, self.moving)] += cov
+        total[:, np.array(self.moving, dtype=int)[:, None], self.moving] += cov
         total = total[:, :k, :k] * np.outer(self.units.coef, self.units.coef)
         for i, j in enumerate(j for j in self.moving if j < k):
             total[(np.abs(unknown[:, i]) > 1e-8).any(axis=1), j, j] = np.inf
