@@ -51,7 +51,7 @@ def check_dynamics(estimator: Any) -> None:
     check_flag("random_walk", estimator.random_walk)
     check_order(estimator.order, estimator.random_walk)
     check_choice("structure", estimator.structure, ("scalar", "diagonal"))
-    check_choice("method", estimator.method, ("prediction", "gmm"))
+    check_choice("method", estimator.method, ("prediction", "gmm", "two_step"))
     if not is_number(decay := estimator.ewma_lambda) or not 0 < decay <= 1:
         raise ValueError(f"ewma_lambda must be a number in (0, 1]; got {decay!r}.")
 
@@ -121,7 +121,7 @@ def set_estimates(
 
 
 def with_dynamics(
-    report: Report, estimator: Any, layout: Layout, decay: float, noun: str
+    report: Report, estimator: Any, layout: Layout, decay: float, noun: str, two_step: bool
 ) -> Report:
     """`noun` is what moves: a coefficient or a parameter."""
     (facts, tests, notes), j_test = report, estimator.j_test_
@@ -129,7 +129,7 @@ def with_dynamics(
         f"GaMM({layout.p}, {layout.q})" + " random walk" * layout.random_walk,
         "diagonal" if layout.diagonal else "scalar",
         f"ewma_lambda {decay:g}",
-        f"method {'gmm' if j_test else 'prediction'}",
+        f"method {'two_step' if two_step else 'gmm' if j_test else 'prediction'}",
     ]
     if layout.n_moving:
         shown = "starting value" if layout.random_walk else "long-run mean"

@@ -38,6 +38,7 @@ from tvpest.gmm._gamm.estimator.labels import (
 )
 from tvpest.gmm._gamm.fit.criteria import EfficientGMM, Estimate, Prediction
 from tvpest.gmm._gamm.fit.likelihood import QuasiLikelihood, Targeted
+from tvpest.gmm._gamm.fit.two_step import fit_moments
 from tvpest.gmm._gamm.kernels.compile import row_function
 from tvpest.gmm._gamm.model.layout import Dynamics, Layout
 from tvpest.gmm._gamm.model.moments import GaMMModel, MomentState
@@ -59,6 +60,7 @@ class GaMMFit(NamedTuple):
 
     layout: Layout
     obstacle: str | None  #: why the moments are not compiled
+    two_step: bool = False
 
 
 @public
@@ -91,19 +93,22 @@ class GaMM(MomentEstimator):
     structure : {"scalar", "diagonal"}, default="scalar"
         One gain and persistence per lag for all moving parameters, or one for each.
     random_walk : bool, default=False
-        Fix the persistence at 1. The path then starts from the constant estimate.
+        Fix the persistence at 1. The path then starts from the constant estimate, unless
+        ``method="two_step"``, which estimates the start.
     ewma_lambda : float, default=1.0
         In (0, 1]. G is a moving average along the path that keeps this weight on the past each
-        period. At 1 it stays that of the constant fit.
-    method : {"prediction", "gmm"}, default="prediction"
+        period. At 1 it stays that of the constant fit, or under "two_step" that at the estimates.
+    method : {"prediction", "gmm", "two_step"}, default="prediction"
         "prediction" fixes the means and the static parameters at their constant estimates, and
-        chooses the dynamics that make the one-step moments smallest. "gmm" is the paper's
-        estimator, started from there. It has a J test, and is less stable.
+        chooses the dynamics that make the one-step moments smallest. "gmm" frees every parameter,
+        with instruments and weights fixed at that solution. It has a J test, and is less stable.
+        "two_step" is the paper's estimator as printed. It is the least stable, and depends on the
+        units of the moments and the parameters.
     weight_matrix : array-like, optional
         Ω, with a row and a column for each column that the moments return. The default is their
         inverse second moment. Instruments are weighted by theirs in either case.
     hac_lags : "auto" or int, default="auto"
-        Bartlett lags in the standard errors, and in the weights of ``method="gmm"``.
+        Bartlett lags in the standard errors, and in the weights of "gmm" and "two_step".
     max_iter : int, default=200
         The most iterations from each starting point.
     jit : bool, default=True
@@ -121,7 +126,7 @@ class GaMM(MomentEstimator):
     residuals_ : pandas.DataFrame
         The conditions, row by row, at parameters that have seen only earlier rows.
     j_test_ : TestResult or None
-        The test of the over-identifying conditions; None unless ``method="gmm"``.
+        The test of the over-identifying conditions; None if ``method="prediction"``.
     lyapunov_exponent_ : float
         The rate at which the filter forgets its start. The fit keeps it negative.
     compiled_ : bool
@@ -234,7 +239,8 @@ class GaMM(MomentEstimator):
         self, conditions: Conditions, periods: Periods, whiten: Floats, start: Floats
     ) -> GaMMModel:
         moving, drivers = self._choose_roles(conditions)
-        has_likelihood = _has_likelihood(conditions)
+        is_two_step = self.method == "two_step"
+        has_likelihood = _has_likelihood(conditions) and not is_two_step
         if has_likelihood and (conditions.listed or self.weight_matrix is not None):
             raise ValueError("To choose instruments or weights, use Variance(likelihood=False).")
         problem = Problem(conditions, periods, whiten, start, self.max_iter)
@@ -254,7 +260,7 @@ class GaMM(MomentEstimator):
         recursion = Recursion.over(periods, whiten, function, conditions.constants, steering)
         model = NonlinearSample(problem, recursion, theta, len(moving), origin)
         layout = read_layout(self, len(moving), len(drivers))
-        self._estimation = GaMMFit(layout, function.obstacle)
+        self._estimation = GaMMFit(layout, function.obstacle, is_two_step)
         n_params = len(theta) + layout.size
         searched = bool(moving) and self.n_obs_ > n_params + 1
         if moving and not searched:
@@ -263,7 +269,12 @@ class GaMM(MomentEstimator):
                 "parameters are held constant.",
                 IdentificationWarning,
             )
-        estimate = self._fit_dynamics(model, layout, searched)
+        if is_two_step:
+            estimate, model = fit_moments(
+                model, periods, layout, searched, self.hac_lags, self.max_iter
+            )
+        else:
+            estimate = self._fit_dynamics(model, layout, searched)
         if not static.optimum.converged:
             estimate = estimate._replace(optimum=estimate.optimum._replace(converged=False))
 
@@ -292,7 +303,7 @@ class GaMM(MomentEstimator):
             conditions,
             whiten,
             score_root,
-            steering,
+            model.recursion.steering,
             run.mean,
             origin,
             dynamics,
@@ -344,14 +355,12 @@ class GaMM(MomentEstimator):
             "Time-varying": ", ".join(self._path_names()) or "none",
             **describe_inference(self, bool(model.dynamics.moves.any())),
         }
-        notes = ["The instruments are those of a normal likelihood."] * _has_likelihood(
-            model.conditions
-        )
+        has_likelihood = _has_likelihood(model.conditions) and not fit.two_step
+        notes = ["The instruments are those of a normal likelihood."] * has_likelihood
         if not self.compiled_:
             notes.append(f"{_SLOW}: {fit.obstacle or 'jit is False'}.")
-        return with_dynamics(
-            Report(facts, [], notes), self, fit.layout, model.steering.decay, "parameter"
-        )
+        report, decay = Report(facts, [], notes), model.steering.decay
+        return with_dynamics(report, self, fit.layout, decay, "parameter", fit.two_step)
 
 
 def _has_likelihood(conditions: Conditions) -> bool:

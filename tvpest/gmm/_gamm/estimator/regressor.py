@@ -30,6 +30,7 @@ from tvpest.gmm._gamm.estimator.labels import (
 )
 from tvpest.gmm._gamm.fit.criteria import EfficientGMM
 from tvpest.gmm._gamm.fit.regression import RegressionOptions, RegressionSearch
+from tvpest.gmm._gamm.fit.two_step import TwoStep, UserUnits
 from tvpest.gmm._gamm.model.layout import GaMMState, Layout
 from tvpest.gmm._gamm.model.linear import (
     GaMMRegressionModel,
@@ -46,6 +47,7 @@ class GaMMRegressionFit(NamedTuple):
 
     layout: Layout
     preliminary: Floats  #: the dynamics of the prediction method's first stage
+    two_step: bool = False
 
 
 @public
@@ -76,14 +78,16 @@ class GaMMRegressor(FilterRegressor):
     structure : {"scalar", "diagonal"}, default="scalar"
         One gain and persistence per lag for all moving coefficients, or one for each.
     random_walk : bool, default=False
-        Fix the persistence at 1. The path then starts from the constant-coefficient estimate.
+        Fix the persistence at 1. The path then starts from the constant-coefficient estimate,
+        unless ``method="two_step"``, which estimates the start.
     ewma_lambda : float, default=1.0
         In (0, 1]. G and Ω are moving averages that keep this weight on the past each period.
         At 1 they are the sample's averages.
-    method : {"prediction", "gmm"}, default="prediction"
+    method : {"prediction", "gmm", "two_step"}, default="prediction"
         "prediction" fixes the means at two-stage least squares, and chooses the dynamics that
-        make the one-step moments smallest. "gmm" is the paper's estimator, started from there.
-        It has a J test, and is less stable.
+        make the one-step moments smallest. "gmm" frees every parameter, with instruments and
+        weights fixed at that solution. It has a J test, and is less stable. "two_step" is the
+        paper's estimator as printed. It is the least stable, and depends on the data's units.
     update_rule : {"explicit", "implicit"}, default="explicit"
         The implicit rule shrinks the step of a row with large regressors, so that it cannot
         overshoot.
@@ -117,7 +121,7 @@ class GaMMRegressor(FilterRegressor):
     diagnostics_ : dict of TestResult
         Of autocorrelation, a changing variance, and the stability of the first stage and control.
     j_test_ : TestResult or None
-        The test of the over-identifying conditions; None unless ``method="gmm"``.
+        The test of the over-identifying conditions; None if ``method="prediction"``.
     lyapunov_exponent_ : float
         The rate at which the filter forgets its start. The fit keeps it negative, and with no
         gain it is minus infinity.
@@ -233,8 +237,12 @@ class GaMMRegressor(FilterRegressor):
         is_warm = previous and previous._estimation.layout == layout
         turn = search.run(previous._estimation.preliminary if previous and is_warm else None)
         sample, best = turn.sample, turn.optimum
-        if self.method == "gmm":
-            start = np.append(sample.static_estimate, best.point)
+        start = np.append(sample.static_estimate, best.point)
+        if self.method == "two_step":
+            given = UserUnits.of_regression(sample, search.lagged.differenced(turn.serial), units)
+            two_step = TwoStep(sample, layout, given, search.searched)
+            estimate = two_step.estimate(start, [], self.hac_lags, self.max_iter)
+        elif self.method == "gmm":
             efficient = EfficientGMM(sample, layout, start, self.hac_lags, sample.root)
             estimate = efficient.estimate(self.max_iter)
         else:
@@ -262,7 +270,7 @@ class GaMMRegressor(FilterRegressor):
                 ConvergenceWarning,
             )
         model = search.model(turn, mean, trace, self.lyapunov_exponent_)
-        self._estimation = GaMMRegressionFit(layout, turn.first)
+        self._estimation = GaMMRegressionFit(layout, turn.first, self.method == "two_step")
         self.diagnostics_ = diagnose_score_driven(self, model, design, scaled, roles)
         return model
 
@@ -271,6 +279,5 @@ class GaMMRegressor(FilterRegressor):
 
     def _report(self) -> Report:
         report = report_regression(self, self._model, self._roles)
-        return with_dynamics(
-            report, self, self._estimation.layout, self._model.steering.decay, "coefficient"
-        )
+        fit, decay = self._estimation, self._model.steering.decay
+        return with_dynamics(report, self, fit.layout, decay, "coefficient", fit.two_step)

@@ -1,4 +1,4 @@
-"""The two estimators of a GaMM model's static parameters, and each row's influence on them.
+"""The "prediction" and "gmm" estimators of a GaMM model, and each row's influence on them.
 
 Nothing here knows that a model is linear: it sees only a `MomentSample`.
 """
@@ -162,7 +162,7 @@ class Prediction(Criterion):
     def __call__(self, point: Floats) -> Local | None:
         trace = self._run(self.model.static_estimate, point)
         return (
-            _finite_squares(*self._residuals(point, trace)) if self._is_invertible(trace) else None
+            finite_squares(*self._residuals(point, trace)) if self._is_invertible(trace) else None
         )
 
     def _residuals(self, point: Floats, trace: Trace) -> tuple[Floats, Floats]:
@@ -233,7 +233,7 @@ class EfficientGMM(Criterion):
     """Equations 14 and 15, with instruments and weights fixed at a preliminary estimate, `start`.
 
     The paper lets the instruments move with the parameters, and starts from identity weights.
-    That often ends at a degenerate filter, and depends on the units.
+    That is `TwoStep`, which often ends at a degenerate filter, and depends on the units.
     """
 
     def __init__(
@@ -282,7 +282,7 @@ class EfficientGMM(Criterion):
         if not self._is_invertible(trace):
             return None
         sums = self.instruments.T @ (self.precision * trace.errors)
-        return _finite_squares(self.root @ sums.ravel(), self._moment_jacobian(point, trace))
+        return finite_squares(self.root @ sums.ravel(), self._moment_jacobian(point, trace))
 
     def _moment_jacobian(self, point: Floats, trace: Trace) -> Floats:
         jacobian = self._jacobian(point[self.n_static :], trace, with_static=True)
@@ -296,22 +296,29 @@ class EfficientGMM(Criterion):
         jacobian = self._moment_jacobian(point, trace)
         influence = self._anchored_influence(trace, anchored)
         moments = self._moments(trace) @ self.root.T + influence @ jacobian.T
-        axes = principal_axes(jacobian[:, free])
-        is_identified = axes.shape[1] == len(axes)
-        influence[:, free] = (
-            -moments @ (jacobian[:, free] @ axes) @ axes.T if is_identified else np.nan
-        )
-        j_test = chi2_test(
-            2 * optimum.value,
-            max(len(jacobian) - int(np.count_nonzero(free)), 0),  # J never chose the anchored ones
-            null="every moment condition holds",
-            name="Over-identification (J)",
-        )
+        influence[:, free] = efficient_influence(moments, jacobian[:, free])
+        test = j_test(optimum, len(jacobian), free)  # J never chose the anchored ones
         return Estimate(
-            optimum, free | anchored, self.fixed, influence, j_test, self.lags, len(self.root)
+            optimum, free | anchored, self.fixed, influence, test, self.lags, len(self.root)
         )
 
 
-def _finite_squares(residuals: Floats, jacobian: Floats) -> Local | None:
+def efficient_influence(moments: Floats, jacobian: Floats) -> Floats:
+    """From the weighted conditions and their sums' Jacobian; NaN unless that has full rank."""
+    if np.isfinite(jacobian).all() and (axes := principal_axes(jacobian)).shape[1] == len(axes):
+        return -moments @ (jacobian @ axes) @ axes.T
+    return np.full((len(moments), jacobian.shape[1]), np.nan)
+
+
+def j_test(optimum: Optimum, n_conditions: int, free: Bools) -> TestResult:
+    return chi2_test(
+        2 * optimum.value,
+        max(n_conditions - int(np.count_nonzero(free)), 0),
+        null="every moment condition holds",
+        name="Over-identification (J)",
+    )
+
+
+def finite_squares(residuals: Floats, jacobian: Floats) -> Local | None:
     local = least_squares(residuals, jacobian)
     return local if np.isfinite(local.curvature).all() else None
