@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from replications.data import read_dated
 from replications.montecarlo import Run, mean, quantile
@@ -15,6 +16,8 @@ from tvpest.moments import EulerEquation
 
 #: The paper gives no value for the weight of its moving average.
 DECAY = 0.99
+#: Those of the paper's standard errors for GaMM. It does not say how many its weights have.
+LAGS = 4
 DESIGNS = {"break": "A break from 5 to 13", "ar1": "An AR(1)"}
 DECADES = {"1950s": ("1950", "1959Q4"), "1990s": ("1990", "1999Q4"), "2000s": ("2000", "2009Q4")}
 ESTIMATORS = {"GaMM": "C0", "Kalman": "C1"}
@@ -70,7 +73,8 @@ def us_data(run: Run) -> Results:
     yield Table("constant", "Section 4.3: two-step GMM with constant parameters.", rows, 2)
 
     moving = {
-        "Paper's method": GaMM(moments, method="gmm", **papers),
+        "Paper's method": GaMM(moments, method="two_step", hac_lags=LAGS, **papers),
+        "Fixed instruments": GaMM(moments, method="gmm", **papers),
         "Our default": GaMM(moments, ewma_lambda=DECAY),
         "Discount fixed": GaMM(moments, bounds={"discount": (0.98, 0.98)}, **papers),
     }
@@ -84,6 +88,8 @@ def us_data(run: Run) -> Results:
         for name, value in found.items():
             rows.setdefault(name, {})[column] = value
     yield Table("moving", "Section 4.3: GaMM, in which risk aversion moves.", rows)
+    caption = "Section 4.3: the paper's method, with other settings. Each row names what differs."
+    yield Table("settings", caption, _other_settings(moving["Paper's method"], X))
 
     figure, axes = panels(1, 2, 3)
     for ax, name in zip(axes, ["At the published estimates", "Paper's method"], strict=True):
@@ -140,6 +146,39 @@ def _with_errors(model: GMM | GaMM) -> dict[str, float]:
         found[f"`{name}`"] = model.params_[name]
         found[f"`{name}`, standard error"] = model.std_errors_[name]
     return found
+
+
+def _in_hundreds(theta: np.ndarray, X: np.ndarray) -> np.ndarray:
+    return theta[0] * X[:, :1] ** (-100 * theta[1]) * X[:, 1:] - 1
+
+
+def _other_settings(model: GaMM, X: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """What the paper leaves open, its persistence of 1, and a change of units."""
+    variants: dict[str, dict[str, Any]] = {
+        "Automatic lags": {"hac_lags": "auto"},
+        "No lags": {"hac_lags": 0},
+        "λ = 0.98": {"ewma_lambda": 0.98},
+        "λ = 1": {"ewma_lambda": 1.0},
+        "Random walk": {"random_walk": True},
+        "Random walk, automatic lags": {"random_walk": True, "hac_lags": "auto"},
+        "Risk aversion fitted in hundreds": {
+            "moments": _in_hundreds,
+            "start_params": {"discount": 1.0, "risk_aversion": 0.0},
+            "time_varying": ["risk_aversion"],
+        },
+    }
+    rows = {}
+    for name, settings in variants.items():
+        fit = clone(model).set_params(**settings).fit(X)
+        unit, params = 100 if fit.moments is _in_hundreds else 1, fit.params_
+        rows[name] = {
+            "Discount": params["discount"],
+            "Risk aversion": unit * params["risk_aversion"],
+            "Gain": params["gain[all]"],
+            "Persistence": params.get("persistence[all]", 1.0),
+            "Mean of the path": unit * fit.filter()["risk_aversion"].mean(),
+        }
+    return rows
 
 
 def _published_path(X: pd.DataFrame) -> pd.Series:

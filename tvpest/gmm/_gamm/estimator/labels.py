@@ -134,6 +134,8 @@ def with_dynamics(
     if layout.n_moving:
         shown = "starting value" if layout.random_walk else "long-run mean"
         notes.insert(0, f"A time-varying {noun}'s row shows its {shown}.")
+        if two_step and layout.random_walk:
+            notes.insert(1, "That estimate is not consistent: a longer sample does not improve it.")
     if not j_test and _has_insignificant_gain(estimator):
         notes.append(
             f"A gain is within two standard errors of zero. Constant {noun}s often give "

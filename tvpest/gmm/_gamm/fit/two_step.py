@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import lru_cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class UserUnits(NamedTuple):
     def of_moments(cls, sample: NonlinearSample, periods: Periods) -> "UserUnits":
         steering = sample.recursion.steering
         return cls(
-            np.linalg.inv(steering.whiten).T,
+            np.linalg.inv(steering.whiten).T.astype(np.float64),
             np.where(periods.observed[:, None], periods.Z, 0.0),
             sample.scale,
             sample.scale[steering.steered[len(sample.moving) :]],
@@ -135,7 +136,7 @@ class TwoStep(Criterion):
                 columns.append(np.pad(trace.driver_steps[:-1] * units.drivers, [(1, 0), (0, 0)]))
         return np.hstack(columns), row_products(trace.errors @ units.errors, units.instruments)
 
-    def moments(self, point: Floats) -> Floats:
+    def _moments(self, point: Floats) -> Floats:
         """Row by row, at a point that is allowed."""
         trace = self._trace(point, check=False)
         assert trace is not None
@@ -172,24 +173,27 @@ class TwoStep(Criterion):
         persistent = self.layout.free_p > 0
         return grid_starts(partial(self._point, static), self.value, persistent=persistent)
 
+    def _descend(self, start: Floats, max_iter: int) -> Optimum:
+        return minimize(self, start, self.box, max_iter, tolerance=_TOLERANCE)
+
     def _search(self, starts: list[Floats], max_iter: int) -> Optimum:
-        best = best_of(
-            minimize(self, start, self.box, max_iter, tolerance=_TOLERANCE) for start in starts
-        )
+        best = best_of(self._descend(start, max_iter) for start in starts)
         best.point[self._still(best.point)] = 0
         return best
 
     def _weigh_alike(self, point: Floats) -> None:
         """The identity, times a number that puts the criterion near `point` on the scale of J."""
-        size = np.linalg.norm(self.moments(point)) / np.sqrt(self.n_conditions)
+        size = np.linalg.norm(self._moments(point)) / np.sqrt(self.n_conditions)
         self.root = np.eye(self.n_conditions) / (size or 1.0)
 
-    def first_step(self, start: Floats, statics: list[Floats], max_iter: int) -> Optimum:
+    def _first_step(self, start: Floats, statics: list[Floats], max_iter: int) -> Optimum:
         """From `start`, and from a grid of dynamics at its static parameters and at `statics`."""
         self._weigh_alike(start)
         grids = [self._grid(static) for static in [start[: self.n_static], *statics]]
-        rough = self._search([start, *(point for grid in grids for point in grid)], max_iter)
-        # The conditions can be far smaller there than at the start, and the tolerance too loose.
+        ends = [self._descend(point, max_iter) for point in chain([start], *grids)]
+        # The conditions can be far smaller at the best end than at the start. So no difference
+        # between ends counts as a tie, and the search is finished on the scale that it has there.
+        rough = min(ends, key=lambda end: end.value)
         self._weigh_alike(rough.point)
         return self._search([rough.point], max_iter)
 
@@ -212,8 +216,8 @@ class TwoStep(Criterion):
     ) -> Estimate:
         """`start` must be allowed. `statics` are further guesses of the static parameters."""
         with np.errstate(over="ignore", invalid="ignore"):  # a trial filter may diverge
-            first = self.first_step(start, statics, max_iter)
-            moments = self.moments(first.point)
+            first = self._first_step(start, statics, max_iter)
+            moments = self._moments(first.point)
             lags = resolve_lags(hac_lags, moments)
             self.root = inverse_root(long_run_covariance(moments, lags))
             starts = [first.point, start, *self._grid(first.point[: self.n_static])]
@@ -227,7 +231,7 @@ class TwoStep(Criterion):
         free = self.box.interior(point) & ~self._still(point)
         influence = np.zeros((len(moments), len(point)))
         influence[:, free] = efficient_influence(
-            self.moments(point) @ self.root.T, jacobian[:, free]
+            self._moments(point) @ self.root.T, jacobian[:, free]
         )
         test = j_test(optimum, len(self.root), free)
         return Estimate(optimum, free, self.fixed, influence, test, lags, len(self.root))
