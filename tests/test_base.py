@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tests.helpers import assert_close
-from tvpest import GaMMRegressor
+from tvpest import GaMMRegressor, LinearIV
 from tvpest._base.model import FilterPass, RegressionModel
 from tvpest._base.predictive.linear import LinearFuture
 from tvpest._base.regressor import FilterRegressor
@@ -58,7 +58,7 @@ def test_smooth_places_rows_as_filter_does():
     assert_close(model.update(later).smooth()["intercept"], [1, 3, 7, 5])
     assert_close(model.fitted_values_, [1, 1, 3, 3])
     assert model.intercept_ == 7
-    assert not hasattr(GaMMRegressor(), "smooth")
+    assert not hasattr(LinearIV(), "smooth")
 
 
 def test_many_updates_keep_few_blocks():

@@ -63,7 +63,7 @@ def test_path_is_drawn_in_time_order_with_its_band():
     assert_close(shaded_range(ax), [bands["x", "lower"].min(), bands["x", "upper"].max()])
     assert plot_path(GaMMRegressor().fit(X, y), "x", label="GaMM", ax=ax) is ax
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["x", "GaMM"]
-    assert len(ax.collections) == 1
+    assert len(ax.collections) == 2
 
 
 def test_forecast_of_a_pipeline():
@@ -216,7 +216,7 @@ def test_bandwidth():
     assert_close(plot_bandwidth(model).lines[0].get_xdata()[0], model.bandwidth_ / 4)
     with pytest.raises(ValueError, match="fraction of the sample"):
         plot_bandwidth(model, bandwidths=[5])
-    with pytest.raises(TypeError, match="ControlFunctionIV is needed"):
+    with pytest.raises(TypeError, match="ControlFunctionIV or KernelIV is needed"):
         plot_bandwidth(GaMMRegressor().fit(y))
 
 
