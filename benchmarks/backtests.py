@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -133,13 +134,15 @@ def fluctuation(count):
     show({case: replicate(fluctuations, 10 * count, *case).mean() for case in cases})
 
 
-def seconds(function, *args, **options):
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        function(*args, **options)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(tasks):
+    """The CPU time of each, as the median of five rounds in which they take turns."""
+    times = {name: [] for name in tasks}
+    for _ in range(6):
+        for name, task in tasks.items():
+            start = time.process_time()
+            task()
+            times[name].append(time.process_time() - start)
+    return pd.DataFrame(times)[1:].median()  # the first round loads the kernels
 
 
 def cost(_):
@@ -155,10 +158,9 @@ def cost(_):
         ("UCSV, one fit", tvpest.UCSV(random_state=0), 999),
     ]:
         settings = {"start": "1990Q1", "horizons": [1, 4], "refit_every": refit_every}
-        point, density = (
-            seconds(rolling_forecast, model, None, y, **settings, **more) for more in ({}, whole)
-        )
-        rows[name] = {"points": point, "densities": density, "ratio": density / point}
+        backtest = partial(rolling_forecast, model, None, y, **settings)
+        times = seconds({"points": backtest, "densities": partial(backtest, **whole)})
+        rows[name] = {**times, "ratio": times["densities"] / times["points"]}
     show(rows, 2)
 
 
@@ -189,8 +191,8 @@ def search(_):
 
     folds = TimeSeriesSplit(3, test_size=8)
     ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=folds)
-    times = {"tvpest": seconds(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])}
-    show({"seconds": pd.Series(times | {"skforecast": seconds(theirs)})}, 2)
+    backtest = partial(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])
+    show({"seconds": seconds({"tvpest": backtest, "skforecast": theirs})}, 2)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The estimator: lags by date around any regressor."""
 
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -18,17 +17,14 @@ from tvpest._data.cells import check_unique
 from tvpest._data.columns import Roles, label_columns
 from tvpest._data.dates import show
 from tvpest._data.design import Design
-from tvpest._data.estimable import warn_of_waking
 from tvpest._data.rows import Rows, read_fit_rows, read_new_rows
 from tvpest._data.sample import Block, Placement, Sample
 from tvpest._inference.summary import Summary
 from tvpest._kernels.interrupts import guard
-from tvpest._lagged.direct import project
 from tvpest._lagged.equation import Equation, Layout
 from tvpest._lagged.fit import check_regressor, fit_equations, layouts, own_instruments
-from tvpest._lagged.iterated import iterate
-from tvpest._lagged.terms import OUTCOME, Term, read_terms
-from tvpest._lagged.timeline import Timeline
+from tvpest._lagged.model import LaggedModel
+from tvpest._lagged.terms import Term, read_terms, roles_of
 from tvpest._pickling import public
 from tvpest._typing import Data, Floats, Ints
 from tvpest._unwrap import unwrap
@@ -158,7 +154,7 @@ class LaggedRegressor(FilterRegressor):
                 raise ValueError(f"Too few rows: {len(steps)} sample(s), for lags up to {reach}.")
             draft._sample = sample = draft._sample.extended(rows, steps)
             draft._terms, draft._is_direct = terms, is_direct
-            draft._roles = _roles_of(names, n_features, terms)
+            draft._roles = roles_of(names, n_features, terms)
             n_horizons = int(self.max_horizon or 1) if is_direct else 1
             draft._layouts = layouts(template, n_horizons, self.target == "average")
             draft._fits = fit_equations(template, draft._layouts, terms, sample)
@@ -185,13 +181,7 @@ class LaggedRegressor(FilterRegressor):
         if X is None or is_integer(X):
             raise ValueError("predict needs the rows to predict. Without any, use forecast(steps).")
         rows = self._read(X, None, None, outcomes=False)._replace(y=None)
-        periods, end = self._periods(rows, self._place(rows)), self._sample.n_periods
-        predictions, is_later = np.empty(len(periods)), periods >= end
-        if is_later.any():
-            steps = periods[is_later] - end
-            predictions[is_later] = self._future(_take(rows, is_later), steps).mean[steps]
-        if not is_later.all():
-            predictions[~is_later] = self._within(_take(rows, ~is_later), periods[~is_later])
+        predictions = self._lagged_model().predict(rows, self._place(rows))
         self._warn_of_gaps(predictions, rows)
         return rows.restore(predictions)
 
@@ -215,27 +205,8 @@ class LaggedRegressor(FilterRegressor):
         Predictive
         """
         self._check_steps(steps)
-        average, sample, needed = read_target(target), self._sample, self._later_columns(steps)
-        roles, periods = self._roles, np.arange(steps)
-        rows = Rows(np.full((steps, len(roles.names)), np.nan), None, None, None)
-        if X is None and needed:
-            raise ValueError(
-                f"These forecasts use later values of {quote([roles.names[j] for j in needed])}: "
-                'pass X with them. With strategy="direct" and x_lags from 1 on, they need none.'
-            )
-        if isinstance(X, float):
-            raise ValueError(f"The second argument is X. For an interval, write level={X}.")
-        if X is not None:
-            optional = [j for j in range(len(roles.names)) if j not in needed]
-            given = self._read_as(roles._replace(instruments=optional), X, None, None, False)
-            n_fewest = steps - min((self._lead(j) for j in needed), default=steps)
-            if not n_fewest <= len(given.values) <= steps:
-                raise ValueError(f"steps is {steps}, but X has {len(given.values)} rows.")
-            own = self._steps_ahead(given)
-            if len(own) == steps:
-                rows, periods = given, own
-            else:
-                rows.values[own[own < steps]] = given.values[own < steps]
+        average, sample = read_target(target), self._sample
+        rows, periods = self._rows_ahead(steps, X)
         future = self._future(rows, periods)
         self._warn_of_gaps(future.mean[periods], rows)
         dates = sample.forecast_dates(steps) if rows.dates is None else rows.dates
@@ -258,9 +229,9 @@ class LaggedRegressor(FilterRegressor):
         model: Any = equation.model
         if placement.resumes and model.smooths_from_start:
             steps = self._sample.n_periods + steps
-            design, state = self._design(rows, steps, 0), model.initial_state()
+            design, state = self._lagged_model().design(rows, steps, 0), model.initial_state()
         else:
-            design, state = self._design_and_start(rows, placement)
+            design, state = self._lagged_model().design_and_start(rows, placement)
         with guard():
             path = model.smooth(design, state)
         return self._frame(path[steps], self._sample.labels_for(rows, placement))
@@ -336,14 +307,11 @@ class LaggedRegressor(FilterRegressor):
     def _estimate(self, design: Design, previous: Self | None) -> Any:
         raise TypeError("Its regressors do the estimation.")
 
-    def _equations(self, sample: Sample | None = None) -> list[list[Equation]]:
-        return [
-            [Equation(*pair, self._terms, sample or self._sample) for pair in zip(*h, strict=True)]
-            for h in zip(self._fits, self._layouts, strict=True)
-        ]
+    def _lagged_model(self) -> LaggedModel:
+        return LaggedModel(self._terms, self._layouts, self._fits, self._is_direct, self._sample)
 
     def _equation(self) -> Equation:
-        return Equation(self._fits[0][0], self._layouts[0][0], self._terms, self._sample)
+        return self._lagged_model().one_step()
 
     def _read(self, X: Data, y: Data, Z: Data, *, outcomes: bool = True) -> Rows:
         return self._read_as(self._roles, X, y, Z, outcomes)
@@ -353,32 +321,31 @@ class LaggedRegressor(FilterRegressor):
         known = roles, self._check_features, self._sample.precedent
         return read_new_rows(X, y, Z, *known, outcomes=outcomes, ignores_X=False)
 
-    def _periods(self, rows: Rows, placement: Placement) -> Ints:
-        """In the sample's own count."""
-        if placement.resumes:
-            return self._sample.n_periods + placement.steps
-        return self._sample.periods_of(rows, placement)
-
-    def _design(self, rows: Rows, periods: Ints, first: int) -> Design:
-        """From the `first` period on. Lags before the rows come from the sample."""
-        equation, stop = self._equation(), int(periods.max()) + 1
-        timeline = Timeline(self._sample, stop)
-        timeline.values[periods.min() :] = np.nan
-        timeline, wanted = timeline.with_rows(rows, periods), np.arange(first, stop)
-        return equation.roles.design(equation.columns(timeline, wanted), timeline.y[first:])
-
-    def _design_and_start(self, rows: Rows, placement: Placement) -> tuple[Design, Any]:
-        equation, periods = self._equation(), self._periods(rows, placement)
-        if placement.resumes:
-            return self._design(rows, periods, self._sample.n_periods), equation.state
-        first = max(int(periods.min()), 0)
-        start = equation.final._place(rows).start if equation.is_ours and first else None
-        design = self._design(rows, first + placement.steps, first)
-        return design, equation.model.initial_state() if start is None else start
+    def _rows_ahead(self, steps: int, X: Data) -> tuple[Rows, Ints]:
+        """As `_future_rows`, but X may lack the rows and columns that no forecast uses."""
+        roles, needed = self._roles, self._later_columns(steps)
+        rows = Rows(np.full((steps, len(roles.names)), np.nan), None, None, None)
+        if X is None and needed:
+            raise ValueError(
+                f"These forecasts use later values of {quote([roles.names[j] for j in needed])}: "
+                'pass X with them. With strategy="direct" and x_lags from 1 on, they need none.'
+            )
+        if isinstance(X, float):
+            raise ValueError(f"The second argument is X. For an interval, write level={X}.")
+        if X is not None:
+            optional = [j for j in range(len(roles.names)) if j not in needed]
+            given = self._read_as(roles._replace(instruments=optional), X, None, None, False)
+            n_fewest = steps - min(map(self._lagged_model().lead, needed), default=steps)
+            if not n_fewest <= len(given.values) <= steps:
+                raise ValueError(f"steps is {steps}, but X has {len(given.values)} rows.")
+            own = self._steps_ahead(given)
+            if len(own) == steps:
+                return given, own
+            rows.values[own[own < steps]] = given.values[own < steps]
+        return rows, np.arange(steps)
 
     def _run(self, rows: Rows, placement: Placement) -> tuple[Design, FilterPass]:
-        design, state = self._design_and_start(rows, placement)
-        return design, self._equation().filter(design, state)
+        return self._lagged_model().run(rows, placement)
 
     def _score_rows(self, rows: Rows, placement: Placement) -> float | None:
         design, result = self._run(rows, placement)
@@ -393,59 +360,25 @@ class LaggedRegressor(FilterRegressor):
             )
         return self._score(design, result)
 
-    def _within(self, rows: Rows, periods: Ints) -> Floats:
-        """Rows of the sample's periods, with the coefficients that its own outcomes led to."""
-        equation, order = self._equation(), np.argsort(periods)
-        _, result = self._run(*self._sample.rows())
-        timeline, places = Timeline(self._sample).with_rows(rows, periods), periods[order].clip(0)
-        matrix = equation.matrix(timeline, places)
-        for j, term in enumerate(self._terms):
-            if not term.lag:
-                matrix[:, j] = rows.values[order, term.source]
-            elif (is_unknown := np.isnan(matrix[:, j])).any() and not term.is_instrument:
-                matrix[is_unknown, j] = np.nanmean(timeline.values[:, term.source])
-        X = equation.roles.design(equation.columns(timeline, places, matrix), None).X
-        predictions = result.structural(X, places)
-        if result.lagged is not None and (waits := np.isnan(predictions)).any():
-            predictions[waits] = X[waits] @ equation.final._average_coef()
-        return predictions[np.argsort(order)]
-
     def _future(self, rows: Rows, periods: Ints) -> Future:
-        end = self._sample.n_periods
-        timeline = Timeline(self._sample, end + int(periods.max()) + 1)
-        timeline = timeline.with_rows(rows._replace(y=None), end + periods)
-        if self._is_direct:
-            return project(self._equations(), timeline)
-        return iterate(self._equation(), timeline)
-
-    def _lead(self, column: int) -> float:
-        """The steps that can be forecast with no later value of a column."""
-        lags = [t.lag for t in self._terms if t.source == column and not t.is_instrument]
-        return min((np.inf if self._is_direct and lag else lag for lag in lags), default=np.inf)
+        return self._lagged_model().future(rows, periods)
 
     def _later_columns(self, n_steps: int) -> list[int]:
-        return [j for j in range(len(self._roles.names)) if self._lead(j) < n_steps]
+        lead = self._lagged_model().lead
+        return [j for j in range(len(self._roles.names)) if lead(j) < n_steps]
 
     def _advance(self, rows: Rows, steps: Ints) -> None:
-        dates = (
-            self._sample.calendar.conform(self._sample.dates_at(rows))
-            if self._sample.is_dated
-            else None
-        )
-        labels = self._sample.labels_for(rows, Placement(steps, resumes=True, is_sample=False))
-        added = Block(labels, dates, self._sample.n_periods + steps, rows.values, rows.y)
-        self._move(self._sample.extended(rows, steps), added, is_whole=False)
+        sample = self._sample
+        dates = sample.calendar.conform(sample.dates_at(rows)) if sample.is_dated else None
+        labels = sample.labels_for(rows, Placement(steps, resumes=True, is_sample=False))
+        added = Block(labels, dates, sample.n_periods + steps, rows.values, rows.y)
+        self._move(sample.extended(rows, steps), added, is_whole=False)
 
     def _revise(self, block: Block) -> None:
         self._move(self._sample.replaced(block), block, is_whole=True)
 
     def _move(self, sample: Sample, added: Block, is_whole: bool) -> None:
-        timeline, equations = Timeline(sample), list(chain(*self._equations(sample)))
-        changes = [
-            (one.final, one.moved(timeline, added, is_whole)) for one in equations if one.is_ours
-        ]
-        if (first := equations[0]).roles.idle:
-            warn_of_waking(first.roles, first.columns(timeline, np.sort(added.periods)))
+        changes = self._lagged_model()._replace(sample=sample).changes(added, is_whole)
         for estimator, attributes in [*changes, (self, {"_sample": sample})]:
             estimator.__dict__.update(attributes)
 
@@ -464,22 +397,6 @@ class LaggedRegressor(FilterRegressor):
             )
 
 
-def _roles_of(names: list[str], n_features: int, terms: list[Term]) -> Roles:
-    """A column is an instrument if forecasts can do without it."""
-    used = {term.source: True for term in terms if term.is_instrument and term.source != OUTCOME}
-    used |= {
-        term.source: False for term in terms if not term.is_instrument and term.source != OUTCOME
-    }
-    regressors, instruments = (
-        [j for j in sorted(used) if used[j] == kind] for kind in (False, True)
-    )
-    return Roles(names, n_features, regressors, [], instruments, intercept=False)
-
-
 def _as_frame(X: Data) -> Data:
     """A named series is one column, which is what most often has lags."""
     return X.to_frame() if isinstance(X, pd.Series) and isinstance(X.name, str) else X
-
-
-def _take(rows: Rows, kept: np.ndarray) -> Rows:
-    return Rows(rows.values[kept], None, None, None if rows.dates is None else rows.dates[kept])

@@ -7,6 +7,7 @@ import numpy as np
 
 from tvpest._checks import as_name, is_integer, quote
 from tvpest._data.cells import check_unique
+from tvpest._data.columns import Roles
 from tvpest._typing import Floats, Ints
 
 #: The source of a lag of y, which is the last column of a `Timeline`.
@@ -59,6 +60,18 @@ def read_terms(
     ]
     check_unique([term.name for term in terms], "A lag has the name of another column:")
     return terms
+
+
+def roles_of(names: list[str], n_features: int, terms: list[Term]) -> Roles:
+    """A column is an instrument if forecasts can do without it."""
+    used = {term.source: True for term in terms if term.is_instrument and term.source != OUTCOME}
+    used |= {
+        term.source: False for term in terms if not term.is_instrument and term.source != OUTCOME
+    }
+    regressors, instruments = (
+        [j for j in sorted(used) if used[j] == kind] for kind in (False, True)
+    )
+    return Roles(names, n_features, regressors, [], instruments, intercept=False)
 
 
 def lagged_values(
