@@ -72,6 +72,16 @@ def change_points(n_periods, random_state):
     return None, rng.normal(0, 2, spell[-1] + 1)[spell] + rng.standard_normal(n_periods)
 
 
+def moving_average(n_periods, random_state):
+    shocks = np.random.default_rng(random_state).standard_normal(n_periods)
+    return None, signal.lfilter([1], [1, *[-0.25] * 4], shocks)
+
+
+def autoregression(n_periods, random_state):
+    shocks = np.random.default_rng(random_state).standard_normal(n_periods)
+    return None, signal.lfilter([1], [1, -0.5, -0.3], shocks)
+
+
 SAMPLER = {"n_draws": 500, "n_burn": 500, "n_chains": 2, "random_state": 0}
 OWN_MODELS = {
     "LinearIV": (ROLES, "make_control_function", {"first_stage": 1.0, "volatility": 1.0}),
@@ -81,17 +91,19 @@ OWN_MODELS = {
     "TVPRegression": ({}, "make_drift", {}),
     "StructuralBreaks": ({}, "make_breaks", {"fractions": (0.2, 0.4)}),
     "MarkovSwitchingRegression": ({}, "make_markov_switching", {}),
-    "ChangePointRegression": (SAMPLER, None, {}),
+    "ChangePointRegression": (SAMPLER, change_points, {}),
     "UCInflation": ({"n_init": 4}, "make_uc_inflation", {}),
     "UCSV": (SAMPLER, "make_ucsv", {}),
+    "AtkesonOhanian": ({}, moving_average, {}),
+    "LaggedRegressor": ({"y_lags": 2}, autoregression, {}),
 }
 
 
 def own_pits(seed, name):
     settings, maker, design = OWN_MODELS[name]
-    make = getattr(datasets, maker) if maker else change_points
+    make = maker if callable(maker) else getattr(datasets, maker)
     data = make(n_periods=N_FITTED + 100, random_state=seed, **design)
-    X, y = (data.get("X"), data.y) if maker else data
+    X, y = data if callable(maker) else (data.get("X"), data.y)
     found = rolling_forecast(
         getattr(tvpest, name)(**settings),
         X if X is not None and X.shape[1] else None,
@@ -106,11 +118,25 @@ def own_pits(seed, name):
     return found.dropna().set_index(["horizon", "origin"])["pit"]
 
 
+def factor_pits(seed, _):
+    """Of the first series, from the same origins."""
+    X = np.asarray(datasets.make_factors(N_FITTED + 100, n_series=10, random_state=seed).X)
+    model, found = tvpest.DynamicFactor().fit(X[:N_FITTED]), {}
+    for origin in range(N_FITTED, len(X), 4):
+        later = X[origin : origin + 4]
+        first = model.forecast_distribution(4)["x0"].cdf(later[:, 0])
+        found |= {(step, origin): first.iloc[step - 1] for step in (1, 4)}
+        model.update(later)
+    return found
+
+
 def pits(count):
     """The share of PITs in each tail of 5%, and their distance from the uniform (Kolmogorov)"""
     rows = {}
-    for name in OWN_MODELS:
-        found, rows[name] = replicate(own_pits, count, name), {}
+    for name, draw in (
+        dict.fromkeys(OWN_MODELS, own_pits) | {"DynamicFactor": factor_pits}
+    ).items():
+        found, rows[name] = replicate(draw, count, name), {}
         for step in (1, 4):
             values = found[[key for key in found if key[0] == step]].to_numpy().ravel()
             rows[name] |= {
@@ -121,16 +147,22 @@ def pits(count):
     show(rows)
 
 
-def fluctuations(seed, n, horizon, ratio):
+#: The two forecasts' standard deviations of error, in each half of the sample.
+CONTESTS = {"equal": [[1, 1], [1, 1]], "one better": [[1, 1], [2, 2]], "reversed": [[1, 2], [2, 1]]}
+
+
+def fluctuations(seed, n, horizon):
     shocks = np.random.default_rng(seed).standard_normal((2, n + horizon))
     errors = signal.lfilter(np.ones(horizon), [1], shocks)[:, horizon:]
-    errors *= np.repeat([[1, ratio], [ratio, 1]], n // 2, axis=1)
-    return {"rejects": fluctuation_test(*errors, horizon=horizon).pvalue < 0.05}
+    pairs = {name: errors * np.repeat(sizes, n // 2, axis=1) for name, sizes in CONTESTS.items()}
+    return {
+        name: fluctuation_test(*pair, horizon=horizon).pvalue < 0.05 for name, pair in pairs.items()
+    }
 
 
 def fluctuation(count):
-    """Rejections at 5%, by forecasts, horizon and the ratio of errors that is reversed halfway"""
-    cases = [(n, horizon, ratio) for n in (60, 200) for horizon in (1, 4) for ratio in (1, 1.5)]
+    """Rejections at 5%, by forecasts and horizon, in ten samples for each replication"""
+    cases = [(n, horizon) for n in (60, 200) for horizon in (1, 4)]
     show({case: replicate(fluctuations, 10 * count, *case).mean() for case in cases})
 
 

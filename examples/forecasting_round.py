@@ -7,17 +7,12 @@ drift are chosen again each time it is fitted. It meets two rivals in a backtest
 distributions, gives today's forecast, and then takes in a new quarter that comes with a revision.
 """
 
-import warnings
-
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from tvpest import UCSV, AtkesonOhanian, LaggedRegressor, TVPRegression
 from tvpest.datasets import load_us_macro
-from tvpest.exceptions import TvpestWarning
-from tvpest.model_selection import fluctuation_test, forecast_errors, rolling_forecast, update
+from tvpest.model_selection import diebold_mariano, forecast_errors, rolling_forecast, update
 from tvpest.plotting import plot_fan
-
-warnings.simplefilter("ignore", TvpestWarning)  # some candidates are bound to be misspecified
 
 macro = load_us_macro()[:"2007Q4"]
 unemployment, inflation = macro[["unemp"]], macro["infl"]
@@ -36,7 +31,7 @@ tests = {
     for name, model in models.items()
 }
 print(forecast_errors(tests).round(2).to_string())
-print(fluctuation_test(tests["curve"], tests["UCSV"], loss="crps"))
+print(diebold_mariano(tests["curve"], tests["UCSV"], loss="crps"))
 
 best = search.fit(X, y).best_estimator_
 above = 1 - best.forecast_distribution(4, target="average").cdf(3.0).iloc[-1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_val_score
@@ -138,6 +138,30 @@ def test_updates_revisions_and_pickles_equal_one_pass(model):
         fitted.update(X_NEW[29:], Y_NEW[29:])
 
 
+@pytest.mark.parametrize("inner", [None, LEVEL, Ridge()])
+def test_a_revision_leaves_the_dependence_between_horizons(inner):
+    """Like the parameters, it was estimated. It shows in the ranks of the paths."""
+    model, spoilt = LaggedRegressor(inner, x_lags=1, **DIRECT).fit(X, y), y + 9 * (X["w"] > 0)
+    before, after = (
+        one.forecast_distribution(5).sample(4000, random_state=0).argsort(axis=0)
+        for one in (copy.deepcopy(model), model.update(X, spoilt, revise=True))
+    )
+    np.testing.assert_array_equal(after, before)
+
+
+def test_a_direct_model_takes_a_revision_at_every_horizon():
+    model, revised = LaggedRegressor(LEVEL, y_lags=2, **DIRECT).fit(y), y + (np.arange(120) > 100)
+    means = []
+    for phase in range(3):
+        lags = pd.DataFrame({"y_lag1": revised.shift(3), "y_lag2": revised.shift(4)})
+        first = pd.DataFrame({"y_lag1": y.shift(3), "y_lag2": y.shift(4)})
+        rows = [data[phase::3].to_numpy() for data in (first, y, lags, revised)]
+        by_hand = clone(LEVEL).fit(*rows[:2]).update(*rows[2:], revise=True)
+        means.append(by_hand.intercept_ + by_hand.coef_ @ revised.to_numpy()[[-1, -2]])
+    found = model.update(revised[100:], revise=True).forecast(3)["mean"]
+    assert_close(found.iloc[-1], np.mean(means), 1e-10)
+
+
 @each_wrapped
 def test_undated_rows_and_shorter_horizons_give_the_same_forecasts(model):
     dated = clone(model).fit(X, y).forecast(5, X_NEW[:5])
@@ -155,6 +179,8 @@ def test_forecasts_need_only_the_values_that_they_use():
     assert_close(model.forecast(3, X_NEW[["x", "w"]][:2]), whole)
     with pytest.raises(ValueError, match=r"later values of 'x', 'w'.*direct"):
         model.forecast(3)
+    with pytest.warns(DataWarning, match="first at row 2000Q1"):
+        clone(model).fit(X[:-1].reindex(X.index), y).forecast(1)
     direct = model.set_params(**DIRECT).fit(X, y)
     assert_close(direct.forecast(5), direct.forecast(5, 9 * X_NEW[:5]))
     with pytest.raises(ValueError, match=r"6 steps ahead.*max_horizon is 5"):
@@ -213,6 +239,7 @@ def test_another_librarys_attributes_reach_through():
         ({"instrument_lags": 2}, "must be a dict"),
         ({"estimator": Ridge(), "instrument_lags": {"x": 1}}, "takes no instruments"),
         ({"estimator": UCSV()}, "cannot take lags"),
+        ({"estimator": TransformedTargetRegressor(LEVEL)}, "could not move with new rows"),
         ({"estimator": Ridge}, "regressor instance"),
         ({"strategy": "direct"}, "max_horizon"),
         ({"estimator": LEVEL, "strategy": "direct", "max_horizon": 30}, "one row in .*Too few"),

@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from tests.helpers import assert_close
 from tvpest import (
@@ -19,7 +21,7 @@ from tvpest import (
     moments,
 )
 from tvpest.datasets import load_us_macro
-from tvpest.exceptions import FailedWindowWarning, LookAheadWarning
+from tvpest.exceptions import DataWarning, FailedWindowWarning, LookAheadWarning
 from tvpest.model_selection import (
     diebold_mariano,
     fluctuation_test,
@@ -109,6 +111,19 @@ def test_no_row_after_an_origin_changes_its_forecasts(settings, refit_every):
     assert len(before) == 12
 
 
+@pytest.mark.parametrize("settings", [{"x_lags": [4]}, DIRECT])
+@pytest.mark.parametrize("inner", [Ridge(), make_pipeline(StandardScaler(), LEVEL)])
+def test_no_outcome_in_the_gap_changes_a_forecast(inner, settings):
+    model, later = LaggedRegressor(inner, **settings), np.arange(106) > 101
+    options = {"start": 100, "gap": 1, "refit_every": 2, "target": "average", **WHOLE}
+    before, after = (
+        rolling_forecast(model, *data, **options)[["forecast", "q0.05", "q0.5"]]
+        for data in [(X[:106], y[:106]), (X[:106].add(later, axis=0), y[:106] + 5 * later)]
+    )
+    assert_close(after[:6], before[:6], 0)  # the origins 100 to 102
+    assert not np.isclose(after[6:], before[6:]).any()
+
+
 SEASONS = pd.get_dummies(y.index.quarter, drop_first=True).set_axis(y.index).add_prefix("q")
 KNOWN = X.assign(now=y)
 
@@ -132,6 +147,14 @@ KNOWN = X.assign(now=y)
         (LaggedRegressor(x_lags=[2]), X, y, {"horizons": [2]}, None),
         (LaggedRegressor(x_lags=[2]), X, y, {"horizons": [3]}, "values of 'unemp'"),
         (LaggedRegressor(**DIRECT), X["unemp"], y, {"horizons": [4]}, None),
+        (LaggedRegressor(**DIRECT), X, y.shift(-4), {"horizons": [4]}, "raise gap by 4"),
+        (LaggedRegressor(x_lags=[5]), X, y.shift(-4), {"gap": 4}, None),
+        (LaggedRegressor(), None, y.shift(-4), {}, "shifted 4 periods forward"),
+        (AtkesonOhanian(), X, y.shift(-4), {"horizons": [4]}, "shifted 4 periods forward"),
+        (AtkesonOhanian(), KNOWN.shift(4)[4:], y[4:], {}, None),
+        (LaggedRegressor(**DIRECT), X, y[:-1].reindex(y.index), {}, None),
+        (LinearIV(), X.shift(-1), y.shift(-4), {}, "shifted 3 periods forward"),
+        (LinearIV(), X, y.where(y.index.quarter == 4), {}, None),
     ],
 )
 def test_the_warning_comes_where_later_values_are_used(model, rows, outcomes, settings, message):
@@ -191,13 +214,34 @@ def test_the_fluctuation_test_finds_what_the_average_hides():
     assert np.mean([diebold_mariano(*pair).pvalue < 0.05 for pair in errors[:50]]) < 0.15
 
 
+def test_the_fluctuation_test_allows_for_overlap_and_no_more():
+    shocks = np.random.default_rng(0).standard_normal((400, 2, 204))
+    errors = signal.lfilter(np.ones(4), [1], shocks)[..., 4:]
+    assert 0.01 < np.mean([fluctuation_test(*e, horizon=4).pvalue < 0.05 for e in errors]) < 0.08
+    errors[:, 1] *= 2
+    assert np.mean([fluctuation_test(*e, horizon=4).pvalue < 0.05 for e in errors]) > 0.75
+    # Each loss lasts for four origins, so the statistic is that of the 50 distinct ones.
+    first, second = shocks[0, :, :50]
+    repeated = fluctuation_test(first.repeat(4), second.repeat(4), horizon=4)
+    assert_close(repeated.sequence[::4], fluctuation_test(first, second).sequence, 0.2)
+
+
+def test_the_fluctuation_test_says_when_it_is_too_short_to_reject():
+    first, second = np.random.default_rng(0).standard_normal((2, 60))
+    with pytest.warns(DataWarning, match="18 forecasts at horizon 4 has 4 that do not overlap"):
+        fluctuation_test(first, second, horizon=4)
+    assert fluctuation_test(first, 9 + second, horizon=4).pvalue < 0.05
+
+
 def test_plots_draw_the_results(rivals):
     first, second = (result.query("horizon == 1").dropna() for result in rivals.values())
     heights = [bar.get_height() for bar in plot_pit(first, bins=4).containers[0]]
     assert_close(heights, (first["pit"] // 0.25).value_counts(normalize=True).sort_index())
     line = plot_score_difference(first, second, loss="crps").lines[0]
     assert_close(line.get_ydata(), (first["crps"] - second["crps"]).cumsum())
-    test = fluctuation_test(*rivals.values(), horizon=3)
+    with pytest.raises(ValueError, match="No forecast has an outcome in both"):
+        plot_score_difference([np.nan, 1], [1, np.nan])
+    test = fluctuation_test(*rivals.values(), horizon=3, window=0.5)
     path, _, upper, _ = plot_fluctuation(test).lines
     assert_close(path.get_ydata(), test.sequence)
     assert upper.get_ydata()[0] == test.critical_value()
@@ -228,3 +272,5 @@ def test_a_rolling_filter_goes_on_after_a_failure():
     assert found["intercept"].isna().tolist() == [True, False, False, False, False]
     with pytest.raises(TypeError, match="with a filter"):
         rolling_filter(LinearRegression(), X, y, start=50)
+    with pytest.raises(ValueError, match="X is None"):
+        rolling_filter(DynamicFactor(), None, start=50)

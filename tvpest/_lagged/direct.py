@@ -35,7 +35,7 @@ def project(equations: list[list[Equation]], timeline: Timeline) -> Future:
         cause = f" The last {end - start} period(s) lack a lag, and count too." * (start < end)
         raise ValueError(
             f"A forecast {stop - start} steps ahead was asked for, and max_horizon is "
-            f"{n_horizons}.{cause} Raise it."
+            f"{n_horizons}.{cause} Raise it: in a backtest, to the longest horizon plus the gap."
         )
     parts = [
         [one.future(one.columns(timeline, np.array([period])), one.state) for one in phases]

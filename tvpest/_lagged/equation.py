@@ -155,9 +155,9 @@ class Equation:
     def errors(self) -> Floats:
         """By period, of the rows that ``fit`` saw."""
         if self.is_ours:
-            block = self.final._sample.blocks[0]
-            periods = self.layout.phase + self.layout.stride * block.periods
-            errors = block.y - block.fitted
+            design = self.final._fitted_design()  # which a revision leaves as it was
+            errors = design.y - self.filter(design, self.model.initial_state()).structural(design.X)
+            periods = self.layout.phase + self.layout.stride * np.arange(len(errors))
         else:
             periods, errors = self._training_periods(), self.held_out_errors()
         by_period = np.full(self.sample.n_periods, np.nan)

@@ -208,8 +208,8 @@ class LaggedRegressor(FilterRegressor):
         average, sample = read_target(target), self._sample
         rows, periods = self._rows_ahead(steps, X)
         future = self._future(rows, periods)
-        self._warn_of_gaps(future.mean[periods], rows)
         dates = sample.forecast_dates(steps) if rows.dates is None else rows.dates
+        self._warn_of_gaps(future.mean[periods], rows._replace(labels=dates))
         return Predictive(future, Horizon(dates, periods, sample.calendar, None, average))
 
     @_inner_has("filter")

@@ -23,6 +23,12 @@ def check_regressor(estimator: Any) -> None:
             f"{type(final).__name__} cannot take lags as regressors. It forecasts several steps by "
             "itself."
         )
+    for part in [] if isinstance(final, FilterRegressor) else final.get_params().values():
+        if isinstance(part, FilterRegressor) and not part._is_constant:
+            raise TypeError(
+                f"The {type(part).__name__} inside {type(final).__name__} could not move with new "
+                "rows. Pass it alone, or as the last step of a pipeline."
+            )
 
 
 def own_instruments(estimator: Any, names: list[str]) -> list[int]:

@@ -136,7 +136,9 @@ def fluctuation_test(
     """Giacomini and Rossi's (2010) test that two forecasts were equally accurate at all times.
 
     It is a Diebold-Mariano statistic in a moving window, with the whole sample's variance. So it
-    can find a spell in which one was the better, though their averages are alike.
+    can find a spell in which one was the better, though their averages are alike. At horizon h,
+    that variance is raised by h − 1 autocorrelations, to between 1 and h times its size. A
+    warning says if the window is too short for a failure to reject to mean anything.
 
     Parameters
     ----------
@@ -172,14 +174,33 @@ def fluctuation_test(
             f"The window has {size} of the {n} forecasts with an outcome. At horizon {horizon} it "
             f"needs at least {max(horizon, 4) + 1}, and fewer than all."
         )
-    variance = _variance_of_sum(np.nan_to_num(gaps.to_numpy()), horizon) / (n - 1)
+    variance = known @ known / (n - 1) * _overlap_factor(gaps, horizon)
     is_same = known.abs().max() <= 1e-12 * pairs.abs().max(axis=None)
     scale = np.inf if is_same else np.sqrt(variance * size)
     sequence = (known.rolling(size).sum().iloc[size - 1 :] / scale).rename("statistic")
     statistic, share = float(sequence.abs().max()), size / n
     null = f"at horizon {horizon}, {_NULLS['two-sided'].format(LOSSES[loss])} at all times"
     pvalue = fluctuation_pvalue(statistic, share)
-    return FluctuationResult(statistic, pvalue, None, null, "Fluctuation", sequence, share)
+    result = FluctuationResult(statistic, pvalue, None, null, "Fluctuation", sequence, share)
+    # The same gain in each of k independent forecasts gives a statistic of only √k.
+    if not is_same and max(statistic, np.sqrt(size / horizon)) < result.critical_value():
+        warn(
+            f"A window of {size} forecasts at horizon {horizon} has {size // horizon} that do not "
+            "overlap, so the test seldom rejects even if one model was far better. Use a wider "
+            "window, a longer backtest, or diebold_mariano.",
+            DataWarning,
+        )
+    return result
+
+
+def _overlap_factor(gaps: pd.Series, horizon: int) -> float:
+    """The long-run variance over the plain one, which h − 1 autocorrelations can raise to h.
+
+    They are centred and bounded, or a lasting gain would pass for overlap, and hide itself.
+    """
+    centred = np.nan_to_num((gaps - gaps.mean()).to_numpy())
+    cross = sum(centred[lag:] @ centred[:-lag] for lag in range(1, horizon))
+    return float(np.clip(1 + 2 * cross / (centred @ centred or 1.0), 1, horizon))
 
 
 def _variance_of_sum(centred: Floats, horizon: int) -> float:

@@ -14,18 +14,20 @@ _MOST_LAG, _LONGEST_CYCLE, _FEWEST_ROWS = 36, 53, 8
 
 
 def warn_of_shifted_outcome(history: History, n_steps: int) -> None:
-    """If y is a later period's value. `n_steps` is the shortest horizon, plus the gap."""
+    """If y is a later period's value.
+
+    `n_steps` runs from the last outcome that a fit sees to the period that the forecaster is in.
+    """
     columns, y = _columns(history), spread(history.y.to_numpy(), history.periods)
-    if not columns:
-        return
     # Shifting forward empties the last rows of y alone. Shifting X instead empties its first.
-    shift = _n_missing(y[::-1])
-    if any(np.isnan(column[-1]) for column in columns.values()):
+    shift, spacing = _n_missing(y[::-1]), np.diff(np.flatnonzero(~np.isnan(y)))
+    if spacing.size and shift < spacing.min():  # a quarterly y among months is only waiting
         shift = 0
+    shift = max(shift - max((_n_missing(x[::-1]) for x in columns.values()), default=0), 0)
     lags = {name: lag for name, column in columns.items() if (lag := _lag_of(column, y))}
     if lags and not shift and not _n_missing(columns[nearest := min(lags, key=lags.__getitem__)]):
         shift = lags[nearest]
-    if shift > n_steps:
+    if shift > max(n_steps, 1):  # one outcome that is still to come is usual
         warn(
             f"y looks shifted {shift} periods forward, or is known that late, so each fit learns "
             "from outcomes that lay in the future. Leave y as it is and use "
@@ -66,7 +68,7 @@ def warn_of_later_values(columns: dict[str, Floats]) -> None:
 
 def _columns(history: History) -> dict[str, Floats]:
     """By period. Text counts by its categories."""
-    frame = pd.DataFrame(as_pandas_or_numpy(history.X, "X"))
+    frame = pd.DataFrame(None if history.X is None else as_pandas_or_numpy(history.X, "X"))
     columns = {}
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):

@@ -170,10 +170,14 @@ def rolling_forecast(
         raise ValueError(f"start={start!r} is the last row, so X has no later row to forecast.")
     names = ["forecast", *levels, *_SCORES * bool(density)]
     check_size((3 + len(names)) * len(origins) * n_steps, f"A horizon of {n_steps}")
-    if X is not None and not is_univariate(final):
-        warn_of_shifted_outcome(history, ahead[0] + gap)
-        if not (conditional or has_lags):
-            warn_of_later_rows(history, n_steps)
+    uses_X = X is not None and not is_univariate(final)
+    # Given later rows of X, the forecaster is taken to live in the period of the first horizon.
+    is_ahead = uses_X and (conditional or not has_lags)
+    warn_of_shifted_outcome(
+        history if uses_X else history._replace(X=None), gap + ahead[0] * is_ahead
+    )
+    if uses_X and not (conditional or has_lags):
+        warn_of_later_rows(history, n_steps)
 
     outcomes = np.append(spread(history.y.to_numpy(), history.periods), np.full(n_steps, np.nan))
     backtest = _Backtest(n_steps, average, levels, density, conditional, outcomes)
@@ -241,6 +245,8 @@ def rolling_filter(
         raise TypeError(f"A tvpest estimator with a filter is needed; got {final!r}.")
     windows = Windows(step, 0, max_train_size, refit_every, warm_start, n_jobs, verbose)
     windows.check(estimator)
+    if X is None and (y is None or not isinstance(final, FilterRegressor)):
+        raise ValueError("X is None. Pass the data as the estimator's fit takes them.")
     if not isinstance(final, FilterRegressor):  # the history only needs the rows' labels
         X = X.to_frame() if isinstance(X, pd.Series) else X
         y = np.zeros(len(X)) if index_of(X) is None else pd.Series(0.0, index_of(X))

@@ -84,6 +84,8 @@ def plot_score_difference(
     matplotlib.axes.Axes
     """
     pairs = loss_pairs(first, second, horizon, loss)[0].dropna()
+    if pairs.empty:
+        raise ValueError("No forecast has an outcome in both.")
     gaps = (pairs.iloc[:, 0] - pairs.iloc[:, 1]).cumsum()
     return _draw(gaps, f"Cumulative {LOSSES[loss]}: the first's less the second's", None, ax)
 
