@@ -25,9 +25,12 @@ def drifting(rng, n):
     return level, slope, np.ones(n)
 
 
+#: The intercept, the lag's coefficient and the error's standard deviation, by regime.
+REGIMES, SWITCH = np.array([[-0.5, 1.5], [0.8, 0.2], [0.6, 1.2]]), 0.05
+
+
 def switching(rng, n):
-    regime = np.cumsum(rng.random(n) < 0.05) % 2
-    return (np.array(values)[regime] for values in ([-0.5, 1.5], [0.8, 0.2], [0.6, 1.2]))
+    return REGIMES[:, np.cumsum(rng.random(n) < SWITCH) % 2]
 
 
 DESIGNS = {
@@ -36,16 +39,38 @@ DESIGNS = {
 }
 
 
-def covered(seed, design, strategy):
-    """The share of 20 origins, four periods apart, after one fit."""
-    rng, (paths, inner) = np.random.default_rng([seed, 21]), DESIGNS[design]
-    y = [0.0]
+def simulate(seed, paths):
+    rng, y = np.random.default_rng([seed, 21]), [0.0]
     for level, slope, scale in zip(*paths(rng, N_FITTED + 88), strict=True):
         y.append(rng.normal(level + slope * y[-1], scale))
+    return y
+
+
+def covered_by_truth(seed, n_paths=5000):
+    """The same outcomes with regimes, by Hamilton's filter and paths at the true parameters."""
+    y, rng, inside = simulate(seed, switching), np.random.default_rng(seed), []
+    (level, slope, scale), shares = REGIMES, np.full(2, 0.5)
+    for t in range(1, N_FITTED + 80):
+        shares = (1 - SWITCH) * shares + SWITCH * shares[::-1]
+        shares *= stats.norm.pdf(y[t], level + slope * y[t - 1], scale)
+        shares /= shares.sum()
+        if t >= N_FITTED and t % 4 == 0:
+            regime, paths, hits = (rng.random(n_paths) < shares[1]).astype(int), y[t], {}
+            for step in range(1, max(STEPS) + 1):
+                regime ^= rng.random(n_paths) < SWITCH
+                paths = rng.normal(level[regime] + slope[regime] * paths, scale[regime])
+                hits[step] = 0.05 <= np.mean(paths <= y[t + step]) <= 0.95
+            inside.append(hits)
+    return pd.DataFrame(inside)[STEPS].mean()
+
+
+def covered(seed, design, strategy):
+    """The share of 20 origins, four periods apart, after one fit."""
+    paths, inner = DESIGNS[design]
     found = rolling_forecast(
         LaggedRegressor(inner, strategy=strategy, max_horizon=12),
         None,
-        y,
+        simulate(seed, paths),
         start=N_FITTED,
         step=4,
         refit_every=99,
@@ -63,7 +88,8 @@ def coverage(count):
         for strategy in ("iterated", "direct"):
             found = replicate(covered, count, design, strategy)
             rows[f"{design}, {strategy}"] = {**found.mean(), "error": found.sem().max()}
-    show(rows)
+    found = replicate(covered_by_truth, count)
+    show(rows | {"regimes, true parameters": {**found.mean(), "error": found.sem().max()}})
 
 
 def change_points(n_periods, random_state):
@@ -201,17 +227,22 @@ def search(_):
     from skforecast.model_selection import TimeSeriesFold, grid_search_forecaster
     from skforecast.recursive import ForecasterRecursive
     from sklearn.linear_model import LinearRegression
+    from sktime.forecasting.compose import make_reduction
+    from sktime.forecasting.model_selection import ForecastingGridSearchCV
+    from sktime.split import ExpandingWindowSplitter
 
     y, lags = datasets.load_us_macro()["infl"][1:].to_timestamp().asfreq("QS-OCT"), [1, 2, 4, 8]
     origins = range(len(y) - 20, len(y))
 
-    def theirs():
+    def skforecast(steps):
+        """With `steps` at 1 it scores the same errors as we do. At 8, a fold is one forecast."""
+        forecasts = []
         for origin in origins:
             model = ForecasterRecursive(LinearRegression(), lags=1)
             grid_search_forecaster(
                 model,
                 y[: origin + 1],
-                TimeSeriesFold(steps=8, initial_train_size=origin - 23, refit=True),
+                TimeSeriesFold(steps, origin - 23, refit=8 // steps, fixed_train_size=False),
                 {"fit_intercept": [True]},
                 "mean_squared_error",
                 lags_grid=lags,
@@ -219,12 +250,29 @@ def search(_):
                 verbose=False,
                 show_progress=False,
             )
-            model.predict(4)
+            forecasts.append(model.predict(4).iloc[-1])
+        return forecasts
 
-    folds = TimeSeriesSplit(3, test_size=8)
-    ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=folds)
+    def sktime():
+        for origin in origins:
+            folds = ExpandingWindowSplitter(list(range(1, 9)), origin - 23, step_length=8)
+            model = make_reduction(LinearRegression())
+            model = ForecastingGridSearchCV(model, folds, {"window_length": lags}, backend=None)
+            model.fit(y[: origin + 1].to_period("Q")).predict([4])
+
+    ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=TimeSeriesSplit(3, test_size=8))
     backtest = partial(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])
-    show({"seconds": seconds({"tvpest": backtest, "skforecast": theirs})}, 2)
+    times = seconds(
+        {
+            "tvpest": backtest,
+            "skforecast, one step": partial(skforecast, 1),
+            "skforecast, eight steps": partial(skforecast, 8),
+            "sktime, eight steps": sktime,
+        }
+    )
+    show({"seconds": times, "ratio": times / times["tvpest"]}, 2)
+    n_same = np.isclose(backtest()["forecast"], skforecast(1)).sum()
+    print(f"{n_same} of the {len(origins)} forecasts equal skforecast's.")
 
 
 if __name__ == "__main__":
