@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,12 @@ def drifting(rng, n):
     return level, slope, np.ones(n)
 
 
+#: The intercept, the lag's coefficient and the error's standard deviation, by regime.
+REGIMES, SWITCH = np.array([[-0.5, 1.5], [0.8, 0.2], [0.6, 1.2]]), 0.05
+
+
 def switching(rng, n):
-    regime = np.cumsum(rng.random(n) < 0.05) % 2
-    return (np.array(values)[regime] for values in ([-0.5, 1.5], [0.8, 0.2], [0.6, 1.2]))
+    return REGIMES[:, np.cumsum(rng.random(n) < SWITCH) % 2]
 
 
 DESIGNS = {
@@ -35,16 +39,38 @@ DESIGNS = {
 }
 
 
-def covered(seed, design, strategy):
-    """The share of 20 origins, four periods apart, after one fit."""
-    rng, (paths, inner) = np.random.default_rng([seed, 21]), DESIGNS[design]
-    y = [0.0]
+def simulate(seed, paths):
+    rng, y = np.random.default_rng([seed, 21]), [0.0]
     for level, slope, scale in zip(*paths(rng, N_FITTED + 88), strict=True):
         y.append(rng.normal(level + slope * y[-1], scale))
+    return y
+
+
+def covered_by_truth(seed, n_paths=5000):
+    """The same outcomes with regimes, by Hamilton's filter and paths at the true parameters."""
+    y, rng, inside = simulate(seed, switching), np.random.default_rng(seed), []
+    (level, slope, scale), shares = REGIMES, np.full(2, 0.5)
+    for t in range(1, N_FITTED + 80):
+        shares = (1 - SWITCH) * shares + SWITCH * shares[::-1]
+        shares *= stats.norm.pdf(y[t], level + slope * y[t - 1], scale)
+        shares /= shares.sum()
+        if t >= N_FITTED and t % 4 == 0:
+            regime, paths, hits = (rng.random(n_paths) < shares[1]).astype(int), y[t], {}
+            for step in range(1, max(STEPS) + 1):
+                regime ^= rng.random(n_paths) < SWITCH
+                paths = rng.normal(level[regime] + slope[regime] * paths, scale[regime])
+                hits[step] = 0.05 <= np.mean(paths <= y[t + step]) <= 0.95
+            inside.append(hits)
+    return pd.DataFrame(inside)[STEPS].mean()
+
+
+def covered(seed, design, strategy):
+    """The share of 20 origins, four periods apart, after one fit."""
+    paths, inner = DESIGNS[design]
     found = rolling_forecast(
         LaggedRegressor(inner, strategy=strategy, max_horizon=12),
         None,
-        y,
+        simulate(seed, paths),
         start=N_FITTED,
         step=4,
         refit_every=99,
@@ -62,13 +88,24 @@ def coverage(count):
         for strategy in ("iterated", "direct"):
             found = replicate(covered, count, design, strategy)
             rows[f"{design}, {strategy}"] = {**found.mean(), "error": found.sem().max()}
-    show(rows)
+    found = replicate(covered_by_truth, count)
+    show(rows | {"regimes, true parameters": {**found.mean(), "error": found.sem().max()}})
 
 
 def change_points(n_periods, random_state):
     rng = np.random.default_rng(random_state)
     spell = np.cumsum(rng.random(n_periods) < 0.03)
     return None, rng.normal(0, 2, spell[-1] + 1)[spell] + rng.standard_normal(n_periods)
+
+
+def moving_average(n_periods, random_state):
+    shocks = np.random.default_rng(random_state).standard_normal(n_periods)
+    return None, signal.lfilter([1], [1, *[-0.25] * 4], shocks)
+
+
+def autoregression(n_periods, random_state):
+    shocks = np.random.default_rng(random_state).standard_normal(n_periods)
+    return None, signal.lfilter([1], [1, -0.5, -0.3], shocks)
 
 
 SAMPLER = {"n_draws": 500, "n_burn": 500, "n_chains": 2, "random_state": 0}
@@ -80,17 +117,19 @@ OWN_MODELS = {
     "TVPRegression": ({}, "make_drift", {}),
     "StructuralBreaks": ({}, "make_breaks", {"fractions": (0.2, 0.4)}),
     "MarkovSwitchingRegression": ({}, "make_markov_switching", {}),
-    "ChangePointRegression": (SAMPLER, None, {}),
+    "ChangePointRegression": (SAMPLER, change_points, {}),
     "UCInflation": ({"n_init": 4}, "make_uc_inflation", {}),
     "UCSV": (SAMPLER, "make_ucsv", {}),
+    "AtkesonOhanian": ({}, moving_average, {}),
+    "LaggedRegressor": ({"y_lags": 2}, autoregression, {}),
 }
 
 
 def own_pits(seed, name):
     settings, maker, design = OWN_MODELS[name]
-    make = getattr(datasets, maker) if maker else change_points
+    make = maker if callable(maker) else getattr(datasets, maker)
     data = make(n_periods=N_FITTED + 100, random_state=seed, **design)
-    X, y = (data.get("X"), data.y) if maker else data
+    X, y = data if callable(maker) else (data.get("X"), data.y)
     found = rolling_forecast(
         getattr(tvpest, name)(**settings),
         X if X is not None and X.shape[1] else None,
@@ -105,11 +144,25 @@ def own_pits(seed, name):
     return found.dropna().set_index(["horizon", "origin"])["pit"]
 
 
+def factor_pits(seed, _):
+    """Of the first series, from the same origins."""
+    X = np.asarray(datasets.make_factors(N_FITTED + 100, n_series=10, random_state=seed).X)
+    model, found = tvpest.DynamicFactor().fit(X[:N_FITTED]), {}
+    for origin in range(N_FITTED, len(X), 4):
+        later = X[origin : origin + 4]
+        first = model.forecast_distribution(4)["x0"].cdf(later[:, 0])
+        found |= {(step, origin): first.iloc[step - 1] for step in (1, 4)}
+        model.update(later)
+    return found
+
+
 def pits(count):
     """The share of PITs in each tail of 5%, and their distance from the uniform (Kolmogorov)"""
     rows = {}
-    for name in OWN_MODELS:
-        found, rows[name] = replicate(own_pits, count, name), {}
+    for name, draw in (
+        dict.fromkeys(OWN_MODELS, own_pits) | {"DynamicFactor": factor_pits}
+    ).items():
+        found, rows[name] = replicate(draw, count, name), {}
         for step in (1, 4):
             values = found[[key for key in found if key[0] == step]].to_numpy().ravel()
             rows[name] |= {
@@ -120,26 +173,34 @@ def pits(count):
     show(rows)
 
 
-def fluctuations(seed, n, horizon, ratio):
+#: The two forecasts' standard deviations of error, in each half of the sample.
+CONTESTS = {"equal": [[1, 1], [1, 1]], "one better": [[1, 1], [2, 2]], "reversed": [[1, 2], [2, 1]]}
+
+
+def fluctuations(seed, n, horizon):
     shocks = np.random.default_rng(seed).standard_normal((2, n + horizon))
     errors = signal.lfilter(np.ones(horizon), [1], shocks)[:, horizon:]
-    errors *= np.repeat([[1, ratio], [ratio, 1]], n // 2, axis=1)
-    return {"rejects": fluctuation_test(*errors, horizon=horizon).pvalue < 0.05}
+    pairs = {name: errors * np.repeat(sizes, n // 2, axis=1) for name, sizes in CONTESTS.items()}
+    return {
+        name: fluctuation_test(*pair, horizon=horizon).pvalue < 0.05 for name, pair in pairs.items()
+    }
 
 
 def fluctuation(count):
-    """Rejections at 5%, by forecasts, horizon and the ratio of errors that is reversed halfway"""
-    cases = [(n, horizon, ratio) for n in (60, 200) for horizon in (1, 4) for ratio in (1, 1.5)]
+    """Rejections at 5%, by forecasts and horizon, in ten samples for each replication"""
+    cases = [(n, horizon) for n in (60, 200) for horizon in (1, 4)]
     show({case: replicate(fluctuations, 10 * count, *case).mean() for case in cases})
 
 
-def seconds(function, *args, **options):
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        function(*args, **options)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(tasks):
+    """The CPU time of each, as the median of five rounds in which they take turns."""
+    times = {name: [] for name in tasks}
+    for _ in range(6):
+        for name, task in tasks.items():
+            start = time.process_time()
+            task()
+            times[name].append(time.process_time() - start)
+    return pd.DataFrame(times)[1:].median()  # the first round loads the kernels
 
 
 def cost(_):
@@ -155,10 +216,9 @@ def cost(_):
         ("UCSV, one fit", tvpest.UCSV(random_state=0), 999),
     ]:
         settings = {"start": "1990Q1", "horizons": [1, 4], "refit_every": refit_every}
-        point, density = (
-            seconds(rolling_forecast, model, None, y, **settings, **more) for more in ({}, whole)
-        )
-        rows[name] = {"points": point, "densities": density, "ratio": density / point}
+        backtest = partial(rolling_forecast, model, None, y, **settings)
+        times = seconds({"points": backtest, "densities": partial(backtest, **whole)})
+        rows[name] = {**times, "ratio": times["densities"] / times["points"]}
     show(rows, 2)
 
 
@@ -167,17 +227,22 @@ def search(_):
     from skforecast.model_selection import TimeSeriesFold, grid_search_forecaster
     from skforecast.recursive import ForecasterRecursive
     from sklearn.linear_model import LinearRegression
+    from sktime.forecasting.compose import make_reduction
+    from sktime.forecasting.model_selection import ForecastingGridSearchCV
+    from sktime.split import ExpandingWindowSplitter
 
     y, lags = datasets.load_us_macro()["infl"][1:].to_timestamp().asfreq("QS-OCT"), [1, 2, 4, 8]
     origins = range(len(y) - 20, len(y))
 
-    def theirs():
+    def skforecast(steps):
+        """With `steps` at 1 it scores the same errors as we do. At 8, a fold is one forecast."""
+        forecasts = []
         for origin in origins:
             model = ForecasterRecursive(LinearRegression(), lags=1)
             grid_search_forecaster(
                 model,
                 y[: origin + 1],
-                TimeSeriesFold(steps=8, initial_train_size=origin - 23, refit=True),
+                TimeSeriesFold(steps, origin - 23, refit=8 // steps, fixed_train_size=False),
                 {"fit_intercept": [True]},
                 "mean_squared_error",
                 lags_grid=lags,
@@ -185,12 +250,29 @@ def search(_):
                 verbose=False,
                 show_progress=False,
             )
-            model.predict(4)
+            forecasts.append(model.predict(4).iloc[-1])
+        return forecasts
 
-    folds = TimeSeriesSplit(3, test_size=8)
-    ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=folds)
-    times = {"tvpest": seconds(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])}
-    show({"seconds": pd.Series(times | {"skforecast": seconds(theirs)})}, 2)
+    def sktime():
+        for origin in origins:
+            folds = ExpandingWindowSplitter(list(range(1, 9)), origin - 23, step_length=8)
+            model = make_reduction(LinearRegression())
+            model = ForecastingGridSearchCV(model, folds, {"window_length": lags}, backend=None)
+            model.fit(y[: origin + 1].to_period("Q")).predict([4])
+
+    ours = GridSearchCV(LaggedRegressor(), {"y_lags": lags}, cv=TimeSeriesSplit(3, test_size=8))
+    backtest = partial(rolling_forecast, ours, None, y, start=origins[0], horizons=[4])
+    times = seconds(
+        {
+            "tvpest": backtest,
+            "skforecast, one step": partial(skforecast, 1),
+            "skforecast, eight steps": partial(skforecast, 8),
+            "sktime, eight steps": sktime,
+        }
+    )
+    show({"seconds": times, "ratio": times / times["tvpest"]}, 2)
+    n_same = np.isclose(backtest()["forecast"], skforecast(1)).sum()
+    print(f"{n_same} of the {len(origins)} forecasts equal skforecast's.")
 
 
 if __name__ == "__main__":
