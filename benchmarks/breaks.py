@@ -6,7 +6,7 @@ from common import replicate, run_studies, show
 from scipy import signal
 
 from tvpest import LinearIV, StructuralBreaks, stability
-from tvpest.breaks._fit import search as _search
+from tvpest._inference import partitions as _search
 from tvpest.datasets import make_breaks, make_drift
 
 TESTS = [stability.sup_wald, stability.mean_wald, stability.exp_wald, stability.nyblom]
@@ -72,7 +72,8 @@ def counted(seed, size, persistence):
     mean = data.path["intercept"] + data.path["x"] * data.X["x"]
     y = mean + autoregression(data.y - mean, persistence)
     rules = {rule: StructuralBreaks(rule) for rule in ("bic", "lwz", "sequential")}
-    rules["sequential, HAC"] = StructuralBreaks("sequential", cov="hac")
+    if seed % 20 == 0:  # its bootstraps take a second
+        rules["sequential, HAC"] = StructuralBreaks("sequential", cov="hac")
     return {name: rule.fit(data.X, y).n_breaks_ == 2 * (size > 0) for name, rule in rules.items()}
 
 
@@ -99,8 +100,20 @@ def covered(seed, case):
         "ten means, 0.3": (None, 0.3 * late[:, None] + many, {}),
         "sigma halves": (None, noise * (2 - late), {"target": "variance"}),
     }[case]
-    lower, upper = StructuralBreaks(1, **options).fit(X, y).break_intervals().iloc[0, :2]
-    return {"coverage": lower <= 160 <= upper, "length": upper - lower}
+    return date_coverage(StructuralBreaks(1, **options).fit(X, y), 160)
+
+
+def date_coverage(model, date):
+    row = {}
+    for method in ("both", "bai"):
+        lower, upper = model.break_intervals(method=method).iloc[0, :2]
+        row |= {f"{method} covers": lower <= date <= upper, f"{method} length": upper - lower}
+    return row
+
+
+def summarise(results):
+    """Lengths and delays are medians, and the rest are means."""
+    return results.mean().mask(results.columns.str.contains("length|delay"), results.median())
 
 
 def dates(count):
@@ -108,8 +121,92 @@ def dates(count):
     cases = ["mean, 0.3", "mean, 0.5", "mean, 1", "mean, 1; sigma doubles", "mean, 1; AR(1)"]
     cases += ["mean, 1; AR(1), HAC", "slope alone, 1", "two means, 0.5"]
     cases += ["ten means, 0.15", "ten means, 0.3", "sigma halves"]
-    summary = {"coverage": "mean", "length": "median"}
-    show({case: replicate(covered, count, case).agg(summary) for case in cases})
+    show({case: summarise(replicate(covered, count // 4, case)) for case in cases})
+
+
+def kink_covered(seed, jump):
+    time, noise = np.arange(1.0, 1001), np.random.default_rng(seed).standard_normal(1000)
+    y = 0.1 * time + (time > 500) * (0.3 * (time - 500) + jump) + 30 * noise
+    return date_coverage(StructuralBreaks(1).fit(time[:, None], y), 500)
+
+
+def trend_rejections(seed, cov):
+    walk, noise = np.random.default_rng(seed).standard_normal((2, 200))
+    X = np.column_stack([np.arange(200.0), walk.cumsum()])
+    y = autoregression(noise) if cov == "hac" else noise
+    return {test.__name__: test(X, y, cov=cov).pvalue <= 0.05 for test in (TESTS[0], TESTS[3])}
+
+
+def trends(count):
+    """A trend that bends after row 500 of 1,000, by its jump; and the size of tests with a trend"""
+    show({jump: summarise(replicate(kink_covered, count // 4, jump)) for jump in (0, 30)})
+    show(
+        {cov: replicate(trend_rejections, count // 10, cov).mean() for cov in ("unadjusted", "hac")}
+    )
+
+
+def instrumented(seed, first_stage_shift, slope_shift):
+    (z, u, e), time = np.random.default_rng(seed).standard_normal((3, 400)), np.arange(400)
+    X = pd.DataFrame({"x": (1 + first_stage_shift * (time >= 240)) * z + u, "z": z})
+    y = 1 + (1 + slope_shift * (time >= 160)) * X["x"] + 0.7 * (u + e)
+    model = StructuralBreaks(endog=["x"], instruments=["z"]).fit(X, y)
+    row = {"structural": model.n_breaks_ > 0, "first stage": model.first_stage_breaks_.size > 0}
+    row["sequential"] = model.set_params(n_breaks="sequential").fit(X, y).n_breaks_ > 0
+    if slope_shift:
+        errors = model.set_params(n_breaks=1).fit(X, y).regime_coef_[:, 0] - [1, 1 + slope_shift]
+        row |= {"bias": errors.mean(), **date_coverage(model, 160)}
+        row["least squares' bias"] = StructuralBreaks(1).fit(X[["x"]], y).regime_coef_[0, 0] - 1
+    return row
+
+
+def instruments(count):
+    """Breaks found, by the shift in the first stage after row 240 and in the slope after row 160"""
+    cases = [(0, 0), (1, 0), (0.3, 0), (0, 1), (1, 1)]
+    show({str(case): summarise(replicate(instrumented, count // 4, *case)) for case in cases})
+
+
+def new_rejections(seed, errors, cov):
+    noise, time = np.random.default_rng(seed).standard_normal(200), np.arange(200)
+    y = (
+        autoregression(noise)
+        if errors == "AR(1)"
+        else noise * (1 + (errors != "normal") * (time < 80))
+    )
+    row = {}
+    for suffix, shifted in [("", y), (" power", y + (time >= 100))]:
+        tests = {
+            "chow": stability.chow(shifted, date=100, cov=cov),
+            "recursive": stability.cusum(shifted, cov=cov),
+            "ols": stability.cusum(shifted, residuals="ols", cov=cov),
+        }
+        if not suffix or seed % 5 == 0:
+            tests["udmax"] = stability.udmax(shifted, cov=cov)
+        row |= {name + suffix: test.pvalue <= 0.05 for name, test in tests.items()}
+    return row
+
+
+def others(count):
+    """Chow, CUSUM and UDmax at 5%, for a mean over 200 rows: constant, and with a break of 1"""
+    cases = [("normal", "unadjusted"), ("sigma halves", "robust"), ("AR(1)", "hac")]
+    show({str(case): replicate(new_rejections, count // 10, *case).mean() for case in cases})
+
+
+def monitored(seed, n_history, persistence, cov):
+    y = autoregression(np.random.default_rng(seed).standard_normal(11 * n_history), persistence)
+    row = {"false alarms": stability.monitor(y, start=n_history - 1, cov=cov).alarm is not None}
+    for name, first in [("at once", n_history), ("a history later", 2 * n_history)]:
+        alarm = stability.monitor(
+            y + (np.arange(len(y)) >= first), start=n_history - 1, cov=cov
+        ).alarm
+        row[f"delay {name}"] = np.inf if alarm is None else alarm + 1 - first
+    return row
+
+
+def monitoring(count):
+    """Over ten times the history: false alarms, and the median delay for a break of one s.d."""
+    settings = [(0, "unadjusted"), (0, "hac"), (0.5, "unadjusted"), (0.5, "hac")]
+    cases = [(n_history, *setting) for n_history in (50, 100, 250) for setting in settings]
+    show({str(case): summarise(replicate(monitored, count // 2, *case)) for case in cases})
 
 
 def coefficients_covered(seed, size):
@@ -161,4 +258,5 @@ def nuisance(count):
 
 
 if __name__ == "__main__":
-    run_studies([size, power, number, dates, coefficients, local_search, nuisance], __doc__, 2000)
+    studies = [size, power, others, monitoring, number, dates, trends, instruments, coefficients]
+    run_studies([*studies, local_search, nuisance], __doc__, 2000)

@@ -91,7 +91,7 @@ def mueller(count):
 
 def mueller_all(count):
     """MuellerPetalasRegression, with the intercept free to move too"""
-    compare(MuellerPetalasRegression(**ROLES), count)
+    compare(MuellerPetalasRegression(**ROLES), count // 5)
 
 
 def kernel(count):
@@ -198,7 +198,7 @@ def others(count):
     """Moment conditions, breaks and regimes, with independent and with AR(1) errors"""
     show(
         {
-            DESIGNS[design]: summarise(replicate(other_sample, count // 5, design))
+            DESIGNS[design]: summarise(replicate(other_sample, count // 10, design))
             for design in (1, 2)
         }
     )
@@ -224,7 +224,9 @@ def rejections(seed, design):
 
 def tests(count):
     """How often the tests reject at 5%"""
-    show({name: replicate(rejections, count, design).mean() for design, name in DESIGNS.items()})
+    show(
+        {name: replicate(rejections, count // 2, design).mean() for design, name in DESIGNS.items()}
+    )
 
 
 def speed(count):

@@ -254,6 +254,8 @@ def test_the_first_interval_allows_for_the_control_term(fitted):
     control_std = np.sqrt(np.mean(control**2))
     if isinstance(fitted, tvpest.KernelIV):  # whose variances are those of the last window
         control_std = fitted._model.basis.units.y * np.sqrt(fitted._state.latest.variances[1])
+    if isinstance(fitted, tvpest.StructuralBreaks):  # and here of the last regime
+        control_std = fitted.regime_sigma_[-1] * np.sqrt(1 - fitted._model.first_stages.shares[-1])
     coverage = first_step_coverage(fitted, 0.8, control_std)
     # Where the control moves, forecasts take its variance from a constant one.
     is_rough = is_diffuse(fitted) and fitted.first_stage == "moving"

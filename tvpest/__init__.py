@@ -11,6 +11,7 @@ from tvpest.breaks import StructuralBreaks
 from tvpest.gmm import GMM, GaMM, GaMMRegressor
 from tvpest.iv import ControlFunctionIV, IVScoreFilter, KernelIV, LinearIV
 from tvpest.regimes import ChangePointRegression, MarkovSwitchingRegression
+from tvpest.stability._cusum import MonitorResult
 from tvpest.stability._result import StabilityResult
 from tvpest.statespace import (
     UCSV,
@@ -39,6 +40,7 @@ __all__ = [
     "LaggedRegressor",
     "LinearIV",
     "MarkovSwitchingRegression",
+    "MonitorResult",
     "MuellerPetalasRegression",
     "Predictive",
     "StabilityResult",

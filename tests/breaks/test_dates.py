@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 from tvpest import StructuralBreaks
+from tvpest._inference.instability import Regression
+from tvpest._inference.instruments import partial_out
+from tvpest._inference.partitions import regime_design
 from tvpest.breaks._fit.dates import exceedance
+from tvpest.breaks._fit.likely_dates import Profile
 from tvpest.datasets import make_breaks
 
 
@@ -66,3 +70,29 @@ def test_no_break_has_no_interval():
     model = StructuralBreaks(0).fit(make_breaks(random_state=0).y)
     assert model.break_intervals().shape == (0, 4)
     assert model.break_dates_.empty
+
+
+@pytest.mark.parametrize(("jump", "longest"), [(0, 120), (30, 40)])
+def test_a_trend_that_bends(jump, longest):
+    time, found = np.arange(1.0, 301), {"both": [], "bai": []}
+    for seed in range(30):
+        noise = 30 * np.random.default_rng([seed, 92]).standard_normal(300)
+        model = StructuralBreaks(1).fit(
+            time[:, None], (time > 150) * (1.5 * (time - 150) + jump) + noise
+        )
+        for method, ends in found.items():
+            ends.append(model.break_intervals(method=method).iloc[0, :2].tolist())
+    both, bai = (np.array(ends) for ends in found.values())
+    assert np.mean((both[:, 0] <= 150) & (both[:, 1] >= 150)) >= 0.9
+    assert np.mean((bai[:, 0] <= 150) & (bai[:, 1] >= 150)) < 0.8
+    assert np.median(np.diff(both)) < longest
+
+
+def test_the_ratio_is_that_of_refitting_at_each_date():
+    X, Y = np.hsplit(np.random.default_rng(1).standard_normal((60, 4)), [3])
+    regression = Regression(Y, X, 2, np.arange(60))
+    profile = Profile(regression, np.array([15, 40]), 1, 8)
+    designs = (regime_design(regression, np.array([15, date])) for date in profile.dates)
+    squares = np.array([np.sum(partial_out(Y, design) ** 2) for design in designs])
+    expected = squares / squares[profile.is_allowed].min() - 1
+    np.testing.assert_allclose(profile.ratios(Y[None])[0], expected, atol=1e-9)

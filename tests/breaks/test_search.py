@@ -9,7 +9,7 @@ import ruptures
 
 from tests.helpers import assert_close
 from tvpest import StructuralBreaks
-from tvpest.breaks._fit import search as _search
+from tvpest._inference import partitions as _search
 from tvpest.datasets import load_nile, make_breaks
 
 

@@ -11,7 +11,7 @@ from tvpest import StructuralBreaks
 from tvpest._inference.limits import critical_value
 from tvpest.datasets import make_breaks
 from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
-from tvpest.stability import sup_wald
+from tvpest.stability import sup_wald, udmax
 
 DATA = make_breaks(200, size=2, random_state=0)
 DATES = pd.period_range("1960Q1", periods=200, freq="Q")
@@ -68,10 +68,10 @@ def test_criteria():
     assert_close(table["lwz"], 200 * lwz)
 
 
-def test_sequential_tests_are_sup_wald_in_each_regime():
+def test_sequential_tests_are_udmax_and_then_sup_wald_in_each_regime():
     model = StructuralBreaks("sequential").fit(X, y)
     first, _, last = model.sequential_tests_
-    assert_close([first.statistic, first.pvalue], [sup_wald(X, y).statistic, sup_wald(X, y).pvalue])
+    assert_close([first.statistic, first.pvalue], [udmax(X, y).statistic, udmax(X, y).pvalue])
     regimes = [rows for rows in np.split(np.arange(200), model.breaks_) if len(rows) >= 60]
     tests = [sup_wald(X.iloc[rows], y.iloc[rows], trim=30) for rows in regimes]
     assert_close(last.statistic, max(test.statistic for test in tests))

@@ -16,6 +16,8 @@ from tvpest._typing import Floats, Ints
 NAMES = {"sup": "Sup-Wald", "mean": "Mean-Wald", "exp": "Exp-Wald", "nyblom": "Nyblom"}
 #: Of a second moment of orthonormal columns: anything less is rounding.
 _ZERO = 1e-11
+#: Regressors trend if a combination of them has this R² on time.
+_TRENDING = 0.7
 
 
 class Regression(NamedTuple):
@@ -94,6 +96,18 @@ def arrange(Y: Floats, X: Floats, moving: list[int], periods: Ints, target: str)
     return Regression(Y, X[:, order], len(moving), periods)
 
 
+def is_trending(regression: Regression) -> bool:
+    """If so, the limit distributions, which need stable second moments, do not hold."""
+    X, time = regression.X, regression.periods - regression.periods.mean()
+    basis = new_directions(X, np.full((len(X), 1), len(X) ** -0.5))
+    return bool(np.sum((time @ basis) ** 2) > _TRENDING * (time @ time))
+
+
+def candidates(n_rows: int, dates: int | Ints) -> Ints:
+    """The rows before each break to try: as given, or all that leave this many on each side."""
+    return dates if isinstance(dates, np.ndarray) else np.arange(dates, n_rows - dates + 1)
+
+
 def check_options(target: Any, time_varying: Any, cov: Any) -> None:
     check_choice("target", target, ("coefficients", "variance"))
     check_choice("cov", cov, ("unadjusted", "robust", "hac"))
@@ -147,13 +161,13 @@ def summarise(kind: str, values: Floats) -> Floats:
 
 
 def wald_sequence(
-    regression: Regression, min_rows: int, cov: str = "unadjusted", lags: int = 0
+    regression: Regression, dates: int | Ints, cov: str = "unadjusted", lags: int = 0
 ) -> Sequence:
-    """The Wald statistic for one break after each row, with `min_rows` on either side."""
+    """The Wald statistic for one break at each of the `candidates`."""
     errors, X, q, _ = regression = regression.orthonormal()
     (n, k), df = X.shape, q * errors.shape[1]
     check_size(2 * n * q * (k + errors.shape[1]), f"Testing {q} coefficients at {n} dates")
-    before = np.arange(min_rows, n - min_rows + 1)
+    before = candidates(n, dates)
     shares = np.cumsum(X[:, :q, None] * X[:, None], axis=0)[before - 1]
     sums = np.cumsum(X[:, :q, None] * errors[:, None], axis=0)[before - 1]
     roots, has_rank = inverse_roots(shares[:, :, :q] - shares @ shares.swapaxes(1, 2))

@@ -6,6 +6,7 @@ length of an Ornstein-Uhlenbeck process whose autocorrelation is exp(−s). Each
 relative accuracy far into the tail.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -52,6 +53,14 @@ def qll_pvalue(statistic: float, df: int) -> float:
 def critical_value(kind: str, level: float, df: int, trim: float) -> float:
     most = special.chdtri(df, (1 - level) / 1e4)
     return optimize.brentq(lambda x: pvalue(kind, x, df, trim) - (1 - level), 0, most, xtol=1e-6)
+
+
+def invert(pvalue: Callable[[float], float], level: float) -> float:
+    """The statistic at which a p-value that falls from 1 is 1 − `level`."""
+    most = 1.0
+    while pvalue(most) > 1 - level:
+        most *= 2
+    return float(optimize.brentq(lambda x: pvalue(x) - (1 - level), 0, most, xtol=1e-8))
 
 
 def _log_chi2_density(x: Floats, df: int) -> Floats:

@@ -21,7 +21,9 @@ from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.instability import (
     Regression,
     Sequence,
+    candidates,
     inverse_roots,
+    is_trending,
     new_directions,
     nyblom_sequence,
     summarise,
@@ -34,6 +36,7 @@ from tvpest._inference.instruments import (
     projected,
     regress,
 )
+from tvpest._inference.sieve import sieve_order
 from tvpest._kernels.sieve import recolour, sieve_covariance
 from tvpest._typing import Floats, Ints
 
@@ -41,7 +44,7 @@ from tvpest._typing import Floats, Ints
 FIXED_BOOTSTRAP = Bootstrap(999, 0, None, False)
 #: Samples are made about this many numbers at a time.
 _BLOCK_SIZE = 2**17
-_N_PILOT, _LARGEST_ROOT = 64, 0.98
+_N_PILOT, _N_FIXED, _LARGEST_ROOT = 64, 399, 0.98
 
 
 class Scores(NamedTuple):
@@ -85,9 +88,21 @@ def stability_sequence(
     if cov == "hac" and isinstance(hac_lags, str):
         return bootstrap_sequence(Scores.of(regression), kind, min_rows)
     lags = int(hac_lags) if cov == "hac" else 0
-    if kind == "nyblom":
-        return nyblom_sequence(regression, cov, lags)
-    return wald_sequence(regression, min_rows, cov, lags)
+
+    def run(sample: Regression) -> Sequence:
+        if kind == "nyblom":
+            return nyblom_sequence(sample, cov, lags)
+        return wald_sequence(sample, min_rows, cov, lags)
+
+    if not is_trending(regression):
+        return run(regression)
+    # Hansen's (2000) bootstrap, which keeps the regressors as they are.
+    regression, rng, draws = regression.orthonormal(), np.random.default_rng(0), []
+    for _ in range(_N_FIXED):
+        Y = rng.standard_normal(regression.Y.shape)
+        Y = Y if cov == "unadjusted" else np.sign(Y[:, :1]) * regression.Y
+        draws.append(summarise(kind, run(regression._replace(Y=Y)).values))
+    return run(regression)._replace(draws=np.sort(draws))
 
 
 def movement_sequence(scores: Scores, bootstrap: Bootstrap) -> Sequence | None:
@@ -106,14 +121,14 @@ def movement_sequence(scores: Scores, bootstrap: Bootstrap) -> Sequence | None:
 def bootstrap_sequence(
     scores: Scores,
     kind: str,
-    min_rows: int,
+    dates: int | Ints,
     *,
     autocorrelated: bool = True,
     bootstrap: Bootstrap = FIXED_BOOTSTRAP,
 ) -> Sequence:
-    """The statistic at each date, and draws of its summary of this `kind` under the null."""
-    order = max(round(len(scores.periods) ** (1 / 3) / 2), 1) if autocorrelated else 0
-    search = _Search(scores, kind, min_rows, order)
+    """The statistic at the `candidates`, and draws under the null of its summary of this `kind`."""
+    order = sieve_order(len(scores.periods)) if autocorrelated else 0
+    search = _Search(scores, kind, dates, order)
     (values,), (ar,), shocks = search.run(search.errors[None])
     block = max(_BLOCK_SIZE // (shocks.size * search.q), 1)
     if order:  # the search for a break, like any fitted mean, biases the autoregression downward
@@ -131,7 +146,7 @@ def bootstrap_sequence(
 class _Search:
     """All that the sample and its bootstrap samples share. Arrays have a row for every period."""
 
-    def __init__(self, scores: Scores, kind: str, min_rows: int, order: int) -> None:
+    def __init__(self, scores: Scores, kind: str, dates: int | Ints, order: int) -> None:
         (n, r, k), steps = scores.weights.shape, scores.periods - scores.periods[0]
         stacked = scores.weights.reshape(n * r, k)
         moving = new_directions(stacked[:, : scores.n_moving], stacked[:, :0])
@@ -140,9 +155,7 @@ class _Search:
         J = J @ np.linalg.pinv(W.T @ J)  # so that W'J = I
         self.kind, self.order, self.q, k = kind, order, moving.shape[1], W.shape[1]
         check_size(4 * n * self.q * k, f"Testing {self.q} coefficients at {n} dates")
-        self.before = (
-            np.arange(1, n + 1) if kind == "nyblom" else np.arange(min_rows, n - min_rows + 1)
-        )
+        self.before = np.arange(1, n + 1) if kind == "nyblom" else candidates(n, dates)
         self.ends, self.is_row = steps[self.before - 1], spread(np.ones((n, 1)), steps, 0.0)
         self.W, self.J = (spread(part.reshape(n, r, k), steps, 0.0) for part in (W, J))
         self.tested = np.ascontiguousarray(self.W[:, :, : self.q])

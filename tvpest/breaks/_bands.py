@@ -16,6 +16,7 @@ def breaks_law(
     roles: Roles,
     cov: pd.DataFrame,
     date_steps: Floats,
+    date_pvalues: list[tuple[Ints, Floats]],
     fitted: Design,
     n_periods: int,
     is_hac: bool,
@@ -34,28 +35,40 @@ def breaks_law(
     begun = np.ones((len(model.table) + 1, n_periods))
     begun[-1] = 0
     for j, (start, steps) in enumerate(zip(model.starts, date_steps, strict=True), start=1):
-        chances = _has_broken(complete.searchsorted(start), steps * [1, stretch.max() ** 2], rows)
+        date = int(complete.searchsorted(start))
+        tails = _bai_tails(date, steps * [1, stretch.max() ** 2], len(complete))
+        if date_pvalues:
+            tails = np.maximum(tails, _ratio_tails(date, *date_pvalues[j - 1], len(complete)))
+        tails = np.minimum(tails, 0.5)  # the fitted regime keeps half
+        tails[[0, -1]] = 0
+        chances = np.where(rows < date, tails[rows], 1 - tails[rows])
         begun[j] = np.minimum(chances, begun[j - 1])
     return MixturePath(-np.diff(begun, axis=0).T, model.table, np.array(covs))
 
 
-def _has_broken(date: int, steps: Floats, rows: Ints) -> Floats:
-    """The chance that each complete row comes after the break. Like `interval`, it rounds out."""
-    n_rows = rows[-1] + 1
+def _bai_tails(date: int, steps: Floats, n_rows: int) -> Floats:
+    """Each complete row's chance of being on the other side of the break. It rounds outward."""
     if not (steps[:, 0] > 1e-200).all():  # the regimes are alike, so any date would do
-        return rows / n_rows
+        return np.full(n_rows, 0.5)
     steps = np.column_stack([steps[:, 0], np.maximum(steps[:, 1], 1e-8 * steps[:, 1].max())])
-    chances, (before, after) = 1.0 * (np.arange(n_rows) >= date), steps
-    for own, other, places in [
+    tails, (before, after) = np.zeros(n_rows), steps
+    for own, other, rows in [
         (after, before, range(date)[::-1]),
         (before, after, range(date, n_rows)),
     ]:
-        for distance, row in enumerate(places if steps[:, 1].all() else ()):
+        for distance, row in enumerate(rows if steps[:, 1].all() else ()):
             if (tail := exceedance(distance, own, other)) < 1e-6:
                 break
-            chances[row] = abs(chances[row] - min(tail, 0.5))  # the fitted regime keeps half
-    chances[0], chances[-1] = 0, 1
-    return np.asarray(chances[rows], dtype=np.float64)
+            tails[row] = tail
+    return tails
+
+
+def _ratio_tails(date: int, candidates: Ints, pvalues: Floats, n_rows: int) -> Floats:
+    """Likewise: half the highest p-value of a date that would put it there."""
+    by_date = np.zeros(n_rows + 1)
+    by_date[candidates] = pvalues / 2
+    later = np.maximum.accumulate(by_date[:date:-1])[::-1]
+    return np.append(np.maximum.accumulate(by_date[:date]), later)
 
 
 def _stretch(model: PiecewiseModel, fitted: Design) -> Floats:

@@ -1,6 +1,6 @@
 """A regression whose coefficients or variance change at a few unknown dates."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,23 +18,19 @@ from tvpest._data.spells import list_spells
 from tvpest._inference import instability
 from tvpest._inference.covariance import check_hac_lags, hac_lags_warning
 from tvpest._inference.hypotheses import TestResult
+from tvpest._kernels.interrupts import guard
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Floats, Ints
 from tvpest.breaks._bands import breaks_law
-from tvpest.breaks._fit.dates import interval, measure_steps
-from tvpest.breaks._fit.regimes import fit_regimes, label_regimes
-from tvpest.breaks._fit.selection import Rule, choose_breaks
+from tvpest.breaks._fit.dates import interval
+from tvpest.breaks._fit.estimate import BreaksFit, fit_breaks
+from tvpest.breaks._fit.likely_dates import date_pvalues
+from tvpest.breaks._fit.selection import Rule
 from tvpest.breaks._model import PiecewiseModel
 from tvpest.exceptions import DataWarning
+from tvpest.stability._result import StabilityResult
 
 _RULES = {"bic": "BIC", "lwz": "LWZ", "sequential": "sequential tests"}
-
-
-class BreaksFit(NamedTuple):
-    criteria: pd.DataFrame
-    candidates: list[Ints]  #: for each of its rows, the first period of each new regime
-    date_steps: Floats  #: as `measure_steps` gives them
-    facts: dict[str, str]
 
 
 @public
@@ -48,7 +44,7 @@ class StructuralBreaks(FilterRegressor):
     ----------
     n_breaks : {"bic", "lwz", "sequential"} or int, default="bic"
         A number, or how to choose it: by BIC, by the stricter criterion of Liu, Wu and Zidek
-        (1997), or by adding breaks for as long as a sup-Wald test asks for another.
+        (1997), or by tests: UDmax for any break, and then sup-Wald for each further one.
     max_breaks : int, default=5
         The most that a rule may choose.
     trim : float or int, default=0.15
@@ -65,6 +61,11 @@ class StructuralBreaks(FilterRegressor):
         Bartlett lags under ``cov="hac"``. "auto" follows Newey and West (1994).
     significance : float, default=0.05
         The size of each sequential test.
+    endog : list of str or int, optional
+        The endogenous columns of X. With instruments, the default is every regressor.
+    instruments : list of str or int, optional
+        The columns of X that are instruments, and not regressors. The first stage gets breaks of
+        its own, and the estimates are two-stage least squares.
 
     Attributes
     ----------
@@ -73,6 +74,10 @@ class StructuralBreaks(FilterRegressor):
         The number of rows before each break, oldest first. Incomplete rows count.
     break_dates_ : pandas.Index
         The last date of each old regime, or that row's label.
+    first_stage_breaks_, first_stage_break_dates_ : numpy.ndarray, pandas.Index
+        Likewise for the first stage, by the same rule, or by BIC if `n_breaks` is a number.
+    first_stage_tests_ : dict of TestResult
+        The F test in each regime, as ``x[0]``, ``x[1]``...
     params_, std_errors_ : pandas.Series
         ``x[0]``, ``x[1]``... for each coefficient that breaks, the others under their own names,
         and ``sigma[0]``, ``sigma[1]``... Standard errors take the dates as known.
@@ -138,6 +143,8 @@ class StructuralBreaks(FilterRegressor):
         cov: str = "unadjusted",
         hac_lags: int | str = "auto",
         significance: float = 0.05,
+        endog: ColumnSpec = None,
+        instruments: ColumnSpec = None,
     ) -> None:
         self.n_breaks = n_breaks
         self.max_breaks = max_breaks
@@ -148,14 +155,20 @@ class StructuralBreaks(FilterRegressor):
         self.cov = cov
         self.hac_lags = hac_lags
         self.significance = significance
+        self.endog = endog
+        self.instruments = instruments
 
-    def break_intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for the dates, from the distribution of Bai (1997), given their number.
+    def break_intervals(self, level: float = 0.95, *, method: str = "both") -> pd.DataFrame:
+        """Intervals for the dates, given their number.
 
         Parameters
         ----------
         level : float, default=0.95
             The coverage probability, for each break separately.
+        method : {"both", "bai", "lr"}, default="both"
+            "bai" is from the distribution of Bai (1997), as in other packages. It is too short for
+            a small break, and far too short with a trend. "lr" spans the dates that a bootstrap
+            likelihood ratio test does not reject. "both" spans the two.
 
         Returns
         -------
@@ -165,12 +178,18 @@ class StructuralBreaks(FilterRegressor):
         """
         check_is_fitted(self)
         check_level(level)
+        check_choice("method", method, ("both", "bai", "lr"))
+        if method == "lr" and self._estimation.dating is None:
+            raise ValueError("This estimator was stored by an earlier release. Refit it for 'lr'.")
         complete = np.flatnonzero(self._fitted_design().observed)
         dates = complete.searchsorted(self._model.starts)
         ends = [
             interval(date, steps, level, len(complete))
             for date, steps in zip(dates, self._estimation.date_steps, strict=True)
         ]
+        for j, (candidates, pvalues) in enumerate(self._date_pvalues() if method != "bai" else []):
+            kept = [dates[j], *candidates[pvalues > 1 - level], *(ends[j] * (method == "both"))]
+            ends[j] = min(kept), max(kept)
         last = complete[np.array(ends, dtype=np.int64).reshape(-1, 2).T - 1]
         lower, upper = self._rows_before(last + 1)
         table = {"lower": lower, "upper": upper}
@@ -210,6 +229,26 @@ class StructuralBreaks(FilterRegressor):
         """The last date of each old regime."""
         return self._last_dates(self.breaks_)
 
+    @property
+    def first_stage_breaks_(self) -> Ints:
+        """The number of rows before each break in the first stage."""
+        check_is_fitted(self)
+        dating = self._estimation.dating
+        return self._rows_before(dating.first_stage_starts if dating else self._model.starts[:0])
+
+    @property
+    def first_stage_break_dates_(self) -> pd.Index:
+        """The last date of each of its old regimes."""
+        return self._last_dates(self.first_stage_breaks_)
+
+    def _date_pvalues(self) -> list[tuple[Ints, Floats]]:
+        if (dating := self._estimation.dating) is None or not self.n_breaks_:
+            return []
+        regression = dating.regression(self._fitted_design())
+        breaks = regression.periods.searchsorted(self._model.starts)
+        with guard():
+            return date_pvalues(regression, breaks, dating.min_rows, dating.is_autocorrelated)
+
     def _rows_before(self, periods: Ints) -> Ints:
         return np.sort(self._sample.fitted_rows()[1]).searchsorted(periods)
 
@@ -240,27 +279,25 @@ class StructuralBreaks(FilterRegressor):
         if message := hac_lags_warning(self.hac_lags, self.cov, len(periods)):
             warn(message, DataWarning)
         moving = [] if is_variance else roles.moving(self.time_varying)
-        Y, X = design.y[periods].reshape(len(periods), -1), design.X[periods]
-        y_unit, x_unit = Y.std(axis=0), np.sqrt(np.mean(X**2, axis=0))
-        scaled = Y / y_unit, X / x_unit, moving, periods
-        regression = instability.arrange(*scaled, "coefficients")
-        instability.check_errors(regression, roles.outcomes)
-        dated = instability.arrange(*scaled, self.target)
-
+        if roles.endog and design.y.size > len(design.y):
+            raise ValueError("With instruments y must be one column. Fit each outcome by itself.")
         rule = Rule(*(getattr(self, name) for name in Rule._fields))
-        choice = choose_breaks(dated, y_unit ** (1 + is_variance), rule)
+        found = fit_breaks(design, roles, moving, self.target, rule)
+        model, choice, y_unit = found.model, found.choice, found.model.y_unit
         breaks, self.is_exact_ = choice.partition
-        found = fit_regimes(regression, breaks, self.cov, self.hac_lags)
-        units = y_unit, x_unit
-        model, estimates = label_regimes(found, periods[breaks - 1] + 1, moving, roles, *units)
-        self._set_estimates(*estimates)
+        self._set_estimates(*found.estimates)
         self._set_regimes(model)
         self.n_breaks_, self.hac_lags_ = len(breaks), found.lags
         self.converged_, self.n_iter_, self.sequential_tests_ = True, 1, choice.tests
+        self.first_stage_tests_ = found.first_stage_tests
         n_variances = (len(breaks) + 1) * len(y_unit) * (len(y_unit) + 1) // 2
         self._set_likelihood(
             model.filter(design, model.initial_state()).log_density[periods].sum(),
-            found.coef.size + n_variances + len(breaks),
+            len(self.params_)
+            - model.sigma.size
+            + n_variances
+            + len(breaks)
+            + len(model.coef) * len(roles.endog),
         )
         subject = "the variance" if is_variance else ", ".join(roles.names_of(moving))
         facts = {
@@ -268,8 +305,8 @@ class StructuralBreaks(FilterRegressor):
             "Number": f"by {_RULES[self.n_breaks]}" if isinstance(self.n_breaks, str) else "given",
             "Standard errors": self.cov + f" (Bartlett, lag {found.lags})" * (self.cov == "hac"),
         }
-        date_steps = measure_steps(dated, breaks, self.cov, self.hac_lags)
-        self._estimation = BreaksFit(choice.criteria, choice.candidates, date_steps, facts)
+        own = found.date_steps, facts, found.dating
+        self._estimation = BreaksFit(choice.criteria, choice.candidates, *own)
         return model
 
     def _set_regimes(self, model: PiecewiseModel) -> None:
@@ -286,7 +323,13 @@ class StructuralBreaks(FilterRegressor):
         return design
 
     def _path_law(self, design: Design, smoothed: bool) -> Banded:
-        known = self._model, self._roles, self.cov_params_, self._estimation.date_steps
+        known = (
+            self._model,
+            self._roles,
+            self.cov_params_,
+            self._estimation.date_steps,
+            self._date_pvalues(),
+        )
         law = breaks_law(*known, self._fitted_design(), len(design.y), bool(self.hac_lags_))
         return Banded(law, self._path_names())
 
@@ -301,7 +344,8 @@ class StructuralBreaks(FilterRegressor):
         if placement.resumes or resume != "auto" or rows.dates is None or not sample.is_dated:
             return placement
         dates, steps = sample.calendar.conform(rows.dates), placement.steps
-        ends = sample.calendar.conform(self.break_dates_) if self.breaks_.size else []
+        ends = self._last_dates(self._rows_before(self._model.initial_state()))
+        ends = sample.calendar.conform(ends) if len(ends) else []
         waits = [steps[dates > end].min(initial=steps.max() + 1) for end in ends]
         return placement._replace(start=np.array(waits, dtype=np.int64))
 
@@ -311,6 +355,15 @@ class StructuralBreaks(FilterRegressor):
             for date, row in self.break_intervals().iterrows()
         ]
         facts = {"Breaks after": "; ".join(dates) or "none", **self._estimation.facts}
+        if self._roles.endog:
+            first_stage = ", ".join(map(show, self.first_stage_break_dates_)) or "none"
+            facts |= self._roles.describe() | {"First stage breaks after": first_stage}
+        if self.sequential_tests_ and isinstance(
+            first := self.sequential_tests_[0], StabilityResult
+        ):
+            facts["supF, by number of breaks"] = ", ".join(
+                f"{value:.4g}" for value in first.sequence
+            )
         notes = ["The dates were chosen with the whole sample. Forecasts assume no new break."]
         if self._estimation.facts["Number"] == "by BIC":
             notes.append(
@@ -319,4 +372,8 @@ class StructuralBreaks(FilterRegressor):
             )
         if not self.is_exact_:
             notes.append("The search could not rank every partition, so better dates may exist.")
-        return Report(facts, self.sequential_tests_, notes)
+        return Report(
+            facts,
+            [*self.sequential_tests_, *vars(self).get("first_stage_tests_", {}).values()],
+            notes,
+        )

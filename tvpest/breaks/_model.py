@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,24 @@ from tvpest._inference.instruments import LEAST_SCALE
 from tvpest._typing import Floats, Ints
 
 
+class FirstStages(NamedTuple):
+    """In the user's units."""
+
+    starts: Ints  #: as in the model. They include its own, if an endogenous coefficient breaks
+    coef: Floats  #: its regimes × columns of `Design.Z` × endogenous regressors
+    control: Floats  #: the model's regimes × the coefficients of the residuals
+    shares: Floats  #: of each of those regimes' error variance, that the control term leaves
+
+
 @dataclass(frozen=True, eq=False)
 class PiecewiseModel(RegressionModel[Ints]):
-    """Its state is the number of periods until each break."""
+    """Its state is the number of periods until each break, and then each of the first stage."""
 
     starts: Ints  #: the first period of each regime but the first
     coef: Floats  #: regimes × columns of `Design.X` × outcomes
     error_cov: Floats  #: regimes × outcomes × outcomes, in multiples of `y_unit`
     y_unit: Floats
+    first_stages: FirstStages | None = None
 
     @property
     def sigma(self) -> Floats:
@@ -33,22 +44,30 @@ class PiecewiseModel(RegressionModel[Ints]):
         return both.swapaxes(1, 2).reshape(len(both), -1)
 
     def initial_state(self) -> Ints:
-        return self.starts
+        return (
+            np.append(self.starts, self.first_stages.starts) if self.first_stages else self.starts
+        )
 
     def filter(self, design: Design, waits: Ints) -> FilterPass:
         n = len(design.y)
-        regimes = waits.searchsorted(np.arange(n), "right")
+        regimes, stages = (
+            part.searchsorted(np.arange(n), "right") for part in np.split(waits, [len(self.starts)])
+        )
         coef = self.coef[regimes]
         errors = design.y.reshape(n, -1) - np.einsum("ti,tia->ta", design.X, coef)
         variances, axes = np.linalg.eigh(self.error_cov)
+        control = np.zeros(design.y.shape)
+        if first := self.first_stages:
+            fits = np.einsum("ti,tij->tj", design.Z, first.coef[stages])
+            terms = (design.X[:, design.endog] - fits) * first.control[regimes]
+            control = terms.sum(axis=1).reshape(design.y.shape)
+            errors, variances = errors - control.reshape(n, 1), variances * first.shares[:, None]
         variances = np.maximum(variances, LEAST_SCALE**2)
         squares = np.einsum("ta,tab->tb", errors / self.y_unit, axes[regimes]) ** 2
         terms = np.log(2 * np.pi * variances)[regimes] + squares / variances[regimes]
         log_density = -0.5 * terms.sum(axis=1) - np.log(self.y_unit).sum()
         coef = coef if design.y.ndim == 2 else coef[:, :, 0]
-        return FilterPass(
-            self.table[regimes], coef, np.zeros(design.y.shape), log_density, waits - n
-        )
+        return FilterPass(self.table[regimes], coef, control, log_density, waits - n)
 
     def smooth(self, design: Design, waits: Ints) -> Floats:
         """The dates already use the whole sample."""

@@ -1,20 +1,17 @@
 """The data of a rolling forecast, in time order, with the cells of X left to the estimator."""
 
-import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tvpest._checks import is_integer, warn
 from tvpest._data.cells import as_pandas_or_numpy, index_of, read_table
-from tvpest._data.dates import Precedent, as_before, shared_dates, show
+from tvpest._data.dates import Precedent, shared_dates, show
 from tvpest._data.doubts import warn_of_dates
 from tvpest._data.frequency import infer_calendar
+from tvpest._data.locate import locate
 from tvpest._data.rows import filled_rows
-from tvpest._data.spellings import read_text
 from tvpest._typing import Data, Ints
-from tvpest.exceptions import DataWarning
 
 
 class History(NamedTuple):
@@ -32,26 +29,8 @@ class History(NamedTuple):
 
     def locate(self, start: Any) -> int:
         """The row that `start` stands for: for a date, the last that is no later."""
-        n_rows = len(self.y)
-        if is_integer(start):
-            if not 0 <= start < n_rows:
-                raise ValueError(
-                    f"start={start} is read as a position, which must be from 0 to {n_rows - 1}. "
-                    "Give a date as text, a Period or a Timestamp."
-                )
-            return int(start)
-        if not self.is_dated:
-            raise ValueError(f"The rows have no dates, so start must be a position; got {start!r}.")
-        begin, end = _span(start, getattr(self.y.index, "tz", None), self.precedent)
-        index = self.y.index
-        is_period = isinstance(index, pd.PeriodIndex)
-        begins = index.start_time if is_period else index.tz_localize(None)
-        if end < begins[0] or begin > (index[-1].end_time if is_period else begins[-1]):
-            raise ValueError(
-                f"start={start!r} is outside the data, which run from {self.name(0)} to "
-                f"{self.name(-1)}."
-            )
-        return int(np.count_nonzero(begins <= end)) - 1
+        dates = self.y.index if self.is_dated else None
+        return locate("start", start, len(self.y), dates, self.precedent)
 
 
 def read_history(X: Data, y: Data) -> History:
@@ -94,33 +73,3 @@ def as_table(X: Data) -> Any:
 
 def take(X: Any, rows: slice | np.ndarray) -> Any:
     return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
-
-
-def _read_start(text: str, precedent: Precedent | None) -> pd.Period:
-    readings = None if text.isdigit() else read_text([text], "start")
-    dates = None if readings is None else as_before(readings, precedent).only
-    if isinstance(dates, pd.PeriodIndex):
-        return dates[0]
-    if dates is not None:  # only the text shows how precise a time of day is
-        return pd.Period(dates[0].tz_localize(None), pd.Period(text).freq if ":" in text else "D")
-    period = pd.Period(text)
-    if readings is not None:
-        warn(f"start={text!r} is ambiguous, and is read as {period}. Write it so.", DataWarning)
-    return period
-
-
-def _span(start: Any, zone: Any, precedent: Precedent | None) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """The first and last instants of a date, on the clock of the data."""
-    date = start
-    try:
-        if isinstance(start, str):
-            date = _read_start(start, precedent)
-        if isinstance(date, pd.Period):
-            return date.start_time, date.end_time
-        if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
-            stamp = pd.Timestamp(date)
-            stamp = (stamp.tz_convert(zone) if stamp.tz and zone else stamp).tz_localize(None)
-            return stamp, stamp
-    except ValueError:
-        pass
-    raise ValueError(f"start must be a date or a zero-based position; got {start!r}.")

@@ -5,15 +5,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.base import BaseEstimator
 
 from tvpest._base.history import seen_by
 from tvpest._checks import pick_names
+from tvpest._inference.cusums import boundary_shape
 from tvpest.breaks import StructuralBreaks
-from tvpest.plotting._axes import axes_or_new, final_of, finish, positions, timeline
+from tvpest.plotting._axes import axes_or_new, final_of, finish, fitted_parts, positions, timeline
+from tvpest.stability._cusum import MonitorResult
 from tvpest.stability._result import StabilityResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SEQUENCES = {
+    "nyblom": "Running sum of scores, squared",
+    "chow": "F statistic",
+    "udmax": "supF",
+    **dict.fromkeys(["recursive", "ols", "monitor"], "Running sum of errors"),
+}
+_TESTS = ["time_variation_test", "stability_test"]
 
 
 def plot_breaks(
@@ -62,39 +73,66 @@ def plot_breaks(
     return finish(ax, seen.is_dated)
 
 
-def plot_stability(
-    test: StabilityResult, *, level: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
+def plot_stability(test: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """Draw a test's sequence of statistics, beside its critical value.
 
-    Only a sup-Wald test rejects when the sequence crosses that line. For the others a second line
-    shows the average that is compared with it.
+    The mean-Wald, exp-Wald and Nyblom tests compare an average of the sequence with that line, so a
+    second line shows it. The others reject where the sequence crosses.
 
     Parameters
     ----------
-    test : StabilityResult
-        From a function of `tvpest.stability`.
+    test : StabilityResult, MonitorResult or fitted estimator
+        From a function of `tvpest.stability`. For an estimator it is the UDmax test of a sequential
+        `StructuralBreaks`, or else the result of its ``time_variation_test`` or ``stability_test``.
     level : float, default=0.95
-        The critical value is that of a test of size 1 − `level`.
+        The critical value is that of a test of size 1 − `level`. A monitor keeps its own.
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    if not isinstance(test, StabilityResult):
+    if isinstance(test, BaseEstimator):
+        test = _test_of(fitted_parts(test, needs_outcome=False).final)
+    if isinstance(test, MonitorResult):
+        kind, factor, level, boundary = "monitor", 1, test.level, test.boundary.to_numpy()
+    elif isinstance(test, StabilityResult):
+        kind = test.kind
+        factor = 2 if kind == "exp" else 1  # its statistic is an average of half the sequence
+        boundary = factor * test.critical_value(level) * boundary_shape(kind, len(test.sequence))
+    else:
         raise TypeError(f"A result from tvpest.stability is needed; got {type(test).__name__}.")
-    factor = 2 if test.kind == "exp" else 1  # its statistic is an average of half the sequence
-    critical, index = factor * test.critical_value(level), test.sequence.index
-    ax = axes_or_new(ax)
+    ax, index = axes_or_new(ax), test.sequence.index
     is_dated = isinstance(index, pd.PeriodIndex | pd.DatetimeIndex)
     is_usable = is_dated or pd.api.types.is_numeric_dtype(index)
     times = positions(index, ax) if is_usable else np.arange(len(index))
-    name = "Running sum of scores, squared" if test.kind == "nyblom" else "Wald statistic"
-    (line,) = ax.plot(times, test.sequence.to_numpy(), label=name)
+    name, marker = _SEQUENCES.get(kind, "Wald statistic"), "o" * (kind in ("chow", "udmax"))
+    (line,) = ax.plot(times, test.sequence.to_numpy(), marker=marker, label=name)
     twice = "2 × " * (factor == 2)
-    if test.kind != "sup":
+    if kind in ("mean", "exp", "nyblom"):
         ax.axhline(factor * test.statistic, color=line.get_color(), ls=":", label=twice + test.name)
     legend = f"{twice}{100 * (1 - level):.3g}% critical value"
-    ax.axhline(critical, color="C3", linestyle="--", linewidth=1, label=legend)
-    return finish(ax, is_dated)
+    style: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+    if kind in ("recursive", "ols", "monitor"):
+        ax.plot(times, boundary, label=legend, **style)
+        ax.plot(times, -boundary, **style)
+    else:
+        ax.axhline(boundary[0], label=legend, **style)
+    if kind == "monitor" and test.alarm is not None:
+        first = np.argmax(np.abs(test.sequence.to_numpy()) > boundary)
+        ax.plot(times[first], test.sequence.iloc[first], "o", color="C3", label="Alarm")
+    finish(ax, is_dated)
+    if kind == "udmax":
+        ax.set(xlabel="Number of breaks", xticks=times)
+    return ax
+
+
+def _test_of(model: Any) -> StabilityResult:
+    tests = list(getattr(model, "sequential_tests_", [])[:1])
+    tests += [getattr(model, name)() for name in _TESTS if hasattr(model, name)]
+    if not (tests and isinstance(tests[0], StabilityResult)):
+        raise TypeError(
+            f"This {type(model).__name__} holds no test with a sequence to draw. Pass a result "
+            "from tvpest.stability."
+        )
+    return tests[0]

@@ -14,8 +14,8 @@ from tvpest._data.sample import spread
 from tvpest._inference.covariance import Sandwich, inverse_root, resolve_lags
 from tvpest._inference.instability import Regression
 from tvpest._inference.instruments import LEAST_SCALE, regress
+from tvpest._inference.partitions import regime_design
 from tvpest._typing import Floats, Ints
-from tvpest.breaks._fit.search import regime_design
 
 
 def measure_steps(regression: Regression, breaks: Ints, cov: str, hac_lags: int | str) -> Floats:

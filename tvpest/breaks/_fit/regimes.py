@@ -12,8 +12,8 @@ from tvpest._inference.covariance import Sandwich, principal_axes, resolve_lags
 from tvpest._inference.estimates import Estimates
 from tvpest._inference.instability import Regression
 from tvpest._inference.instruments import LEAST_SCALE, row_products
+from tvpest._inference.partitions import regime_design
 from tvpest._typing import Bools, Floats, Ints
-from tvpest.breaks._fit.search import regime_design
 from tvpest.breaks._model import PiecewiseModel
 from tvpest.exceptions import IdentificationWarning
 
@@ -27,10 +27,17 @@ class RegimeEstimates(NamedTuple):
 
 
 def fit_regimes(
-    regression: Regression, breaks: Ints, cov: str, hac_lags: int | str
+    regression: Regression,
+    breaks: Ints,
+    cov: str,
+    hac_lags: int | str,
+    fitted: Regression | None = None,
 ) -> RegimeEstimates:
-    """Least squares, which is efficient for several outcomes since they share their regressors."""
-    Y, design = regression.Y, regime_design(regression, breaks)
+    """Least squares, which is efficient for several outcomes since they share their regressors.
+
+    With the regressors' first-stage fits, it is two-stage least squares.
+    """
+    Y, design = regression.Y, regime_design(fitted or regression, breaks)
     (n, n_outcomes), n_coef, n_regimes = Y.shape, design.shape[1], len(breaks) + 1
     n_params = n_outcomes * (n_coef + n_regimes)
     check_size(n_params * max(n_params, regression.periods[-1]), f"{n_params} standard errors")
@@ -38,6 +45,10 @@ def fit_regimes(
     basis = design @ axes
     weights = basis @ axes.T
     coef, errors = weights.T @ Y, Y - basis @ (basis.T @ Y)
+    if fitted:
+        actual = regime_design(regression, breaks)
+        weights = basis @ np.linalg.pinv(basis.T @ actual @ axes).T @ axes.T
+        errors = Y - actual @ (coef := weights.T @ Y)
     directions = axes * np.linalg.norm(design, axis=0)[:, None]  # orthogonal, in the row space
     identified = np.sum(directions**2 / np.sum(directions**2, axis=0), axis=1) > 1 - 1e-10
 

@@ -1,7 +1,8 @@
 """How many breaks there are."""
 
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,12 @@ from tvpest._checks import warn
 from tvpest._inference.hypotheses import TestResult
 from tvpest._inference.instability import Regression, fewest_rows
 from tvpest._inference.instruments import LEAST_SCALE, partial_out
+from tvpest._inference.partitions import Partition, regime_design, search
+from tvpest._inference.several_breaks import compare_breaks
 from tvpest._inference.variation import stability_sequence
 from tvpest._typing import Floats, Ints
-from tvpest.breaks._fit.search import Partition, regime_design, search
 from tvpest.exceptions import BoundaryWarning, DataWarning, IdentificationWarning
+from tvpest.stability._result import label_udmax
 
 
 class Rule(NamedTuple):
@@ -94,20 +97,23 @@ def sequential_test(
     that goes with the share of it that `min_rows` trims.
     """
     regimes = [regression.take(slice(*ends)) for ends in pairwise([0, *breaks, len(regression.Y)])]
-    sequences = [
-        stability_sequence(regime, "sup", min_rows, cov, hac_lags)
-        for regime in regimes
-        if regime.most_breaks(min_rows) and regime.orthonormal().has_errors
-    ]
-    if not sequences:
+    regimes = [r for r in regimes if r.most_breaks(min_rows) and r.orthonormal().has_errors]
+    if not regimes:
         return None
-    statistic = float(max(sequence.values.max() for sequence in sequences))
-    each = np.array([sequence.pvalue("sup", statistic) for sequence in sequences])
+    results: Any
+    if cov == "hac" and isinstance(hac_lags, str):
+        results = [compare_breaks(regime, min_rows, 1, cov, hac_lags) for regime in regimes]
+        pvalues = [result.pvalue for result in results]
+    else:
+        results = [stability_sequence(regime, "sup", min_rows, cov, hac_lags) for regime in regimes]
+        pvalues = [partial(result.pvalue, "sup") for result in results]
+    statistic = float(max(result.values.max() for result in results))
+    each = np.array([pvalue(statistic) for pvalue in pvalues])
     count = len(breaks)
     return TestResult(
         statistic,
         1.0 if each.max() == 1 else float(-np.expm1(np.log1p(-each).sum())) + 0.0,
-        max(sequence.df for sequence in sequences),
+        max(result.df for result in results),
         null=f"the number of breaks is {count}, and not {count + 1}",
         name=f"Sup-Wald ({count + 1} | {count})",
     )
@@ -116,9 +122,15 @@ def sequential_test(
 def _test_in_turn(
     regression: Regression, found: list[Partition], min_rows: int, rule: Rule
 ) -> tuple[Partition, list[TestResult]]:
-    tests = []
+    """It starts from UDmax, since a test for one break can miss two that undo each other."""
+    tests, options = list[TestResult](), (rule.cov, rule.hac_lags)
     for partition in found[:-1]:
-        test = sequential_test(regression, partition.breaks, min_rows, rule.cov, rule.hac_lags)
+        test: TestResult | None
+        if len(partition.breaks):
+            test = sequential_test(regression, partition.breaks, min_rows, *options)
+        else:
+            several = compare_breaks(regression, min_rows, len(found) - 1, *options)
+            test = label_udmax(several, f"there is no break, and not 1 to {len(found) - 1}")
         if test is not None:
             tests.append(test)
         if test is None or test.pvalue >= rule.significance:

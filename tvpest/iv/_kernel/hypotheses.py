@@ -15,6 +15,7 @@ from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.covariance import principal_axes
 from tvpest._inference.instability import inverse_roots
 from tvpest._inference.instruments import LEAST_SCALE
+from tvpest._inference.sieve import sieve_order
 from tvpest._kernels.sieve import recolour, sieve_covariance
 from tvpest._typing import Bools, Floats
 from tvpest.iv._kernel.bandwidth import pool
@@ -81,7 +82,7 @@ class SmoothedScores:
         self.observed, self.is_local, n = scores.observed, scores.is_local, len(scores.errors)
         self.weights, self.X = scores.weights @ principal_axes(scores.weights), scores.regressors
         self.size = -(-n // _MOST_BINS)
-        self.order = max(round(scores.observed.sum() ** (1 / 3) / 2), 1)
+        self.order = sieve_order(int(scores.observed.sum()))
         counts = pool(self.observed.astype(np.float64), self.size)
         self.kernel = window._replace(width=window.width / self.size).sums(np.eye(len(counts)))
         self.shares = counts / np.maximum(self.kernel @ counts, 1e-12) ** 2 * counts.sum()

@@ -13,6 +13,7 @@ from tvpest._data.design import Design
 from tvpest._inference.autoregression import cap_roots
 from tvpest._inference.bands import NormalPath, PathLaw
 from tvpest._inference.instruments import LEAST_SCALE, WEAK_F, regress
+from tvpest._inference.sieve import sieve_order
 from tvpest._inference.weak_bands import WeakPath
 from tvpest._kernels.sieve import recolour
 from tvpest._typing import Bools, Floats
@@ -56,7 +57,7 @@ class LocalInference:
 
     def fit_autoregressions(self) -> Floats:
         """Errors × lags. They have more lags in a longer sample."""
-        errors, order = self.errors, max(round(self.observed.sum() ** (1 / 3) / 2), 1)
+        errors, order = self.errors, sieve_order(int(self.observed.sum()))
         lags = np.stack([np.roll(errors, lag, axis=0) for lag in range(1, order + 1)], axis=2)
         fits = (regress(lags[order:, i], errors[order:, i]) for i in range(errors.shape[1]))
         return np.vstack([cap_roots(ar[None], _LARGEST_ROOT) for ar in fits])

@@ -8,9 +8,9 @@ import numpy as np
 from tvpest._checks import check_size
 from tvpest._inference.instability import Regression
 from tvpest._inference.instruments import partial_out, regress
+from tvpest._kernels.coupled import refine
+from tvpest._kernels.partition import best_partitions
 from tvpest._typing import Floats, Ints
-from tvpest.breaks._kernels.coupled import refine
-from tvpest.breaks._kernels.partition import best_partitions
 
 #: When regimes share parameters, up to this many partitions are all tried.
 MOST_PARTITIONS = 1_000_000
