@@ -17,7 +17,7 @@ from tvpest._inference.covariance import long_run_covariance
 from tvpest._inference.instability import Regression, is_trending
 from tvpest._inference.instruments import row_products
 from tvpest._inference.partitions import regime_design, search
-from tvpest._inference.sieve import Sieve, sieve_order
+from tvpest._inference.sieve import Sieve, by_persistence, sieve_order
 from tvpest._kernels.regimes import limit_statistics, regime_covariances
 from tvpest._typing import Floats, Ints
 
@@ -63,7 +63,7 @@ def compare_breaks(
         values = np.array([value for value, _ in fits])
         return values, fits[values.argmax()][1]
 
-    values, residuals = run(Y)
+    values, residuals = run(Y @ by_persistence(Y))
     if cov == "unadjusted" and not is_trending(regression):
         return SeveralBreaks(values, df, trim, 0, None)
     order = sieve_order(len(Y)) if cov == "hac" else 0

@@ -16,6 +16,15 @@ def sieve_order(n_rows: int) -> int:
     return max(round(n_rows ** (1 / 3) / 2), 1)
 
 
+def by_persistence(white: Floats) -> Floats:
+    """The rotation of orthonormal errors after which each can have its own autoregression.
+
+    The rotated errors are the same, but for their signs, however the outcomes were mixed.
+    """
+    lagged = white[1:].T @ white[:-1]
+    return np.asarray(np.linalg.eigh(lagged + lagged.T)[1], dtype=np.float64)
+
+
 class Sieve(NamedTuple):
     """Errors are rows × outcomes. A row's shocks share one sign, and gaps count as periods."""
 

@@ -187,7 +187,7 @@ class StructuralBreaks(FilterRegressor):
             interval(date, steps, level, len(complete))
             for date, steps in zip(dates, self._estimation.date_steps, strict=True)
         ]
-        for j, (candidates, pvalues) in enumerate(self._date_pvalues() if method != "bai" else []):
+        for j, (candidates, pvalues) in enumerate(self._date_pvalues(method)):
             kept = [dates[j], *candidates[pvalues > 1 - level], *(ends[j] * (method == "both"))]
             ends[j] = min(kept), max(kept)
         last = complete[np.array(ends, dtype=np.int64).reshape(-1, 2).T - 1]
@@ -241,13 +241,15 @@ class StructuralBreaks(FilterRegressor):
         """The last date of each of its old regimes."""
         return self._last_dates(self.first_stage_breaks_)
 
-    def _date_pvalues(self) -> list[tuple[Ints, Floats]]:
-        if (dating := self._estimation.dating) is None or not self.n_breaks_:
+    def _date_pvalues(self, method: str = "both") -> list[tuple[Ints, Floats]]:
+        if (dating := self._estimation.dating) is None or not self.n_breaks_ or method == "bai":
             return []
         regression = dating.regression(self._fitted_design())
         breaks = regression.periods.searchsorted(self._model.starts)
         with guard():
-            return date_pvalues(regression, breaks, dating.min_rows, dating.is_autocorrelated)
+            return date_pvalues(
+                regression, breaks, dating.min_rows, dating.is_autocorrelated, method == "lr"
+            )
 
     def _rows_before(self, periods: Ints) -> Ints:
         return np.sort(self._sample.fitted_rows()[1]).searchsorted(periods)

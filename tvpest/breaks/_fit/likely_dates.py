@@ -2,16 +2,15 @@
 
 Bai's distribution takes the break's size as known, and the same at every nearby date. That fails
 for a small break, and for a trend that bends. The ratio refits the coefficients at each date, and a
-bootstrap at the fitted one gives its distribution. A fitted break looks sharper than it is, so no
-p-value is let fall below that of the limit for a small one. The other breaks stay where they are.
+bootstrap at the fitted one gives its distribution. The other breaks stay where they are.
 """
 
 import numpy as np
 
-from tvpest._inference.instability import Regression, inverse_roots, new_directions
+from tvpest._inference.instability import Regression, inverse_roots, is_trending, new_directions
 from tvpest._inference.instruments import LEAST_SCALE, partial_out
 from tvpest._inference.partitions import regime_design
-from tvpest._inference.sieve import Sieve, sieve_order
+from tvpest._inference.sieve import Sieve, by_persistence, sieve_order
 from tvpest._typing import Floats, Ints
 
 _N_BOOT, _BLOCK_SIZE = 399, 2**20
@@ -47,14 +46,20 @@ class Profile:
 
 
 def date_pvalues(
-    regression: Regression, breaks: Ints, min_rows: int, is_autocorrelated: bool
+    regression: Regression, breaks: Ints, min_rows: int, is_autocorrelated: bool, is_alone: bool
 ) -> list[tuple[Ints, Floats]]:
-    """For each break, its candidate dates and their p-values."""
+    """For each break, its candidate dates and their p-values.
+
+    A fitted break looks sharper than it is, so the bootstrap needs the limit for a small break
+    beside it. Bai's interval is such a limit, unless this `is_alone` or the regressors trend.
+    """
+    needs_limit = is_alone or is_trending(regression)
     regression = regression.orthonormal()
     design = new_directions(regime_design(regression, breaks), regression.X[:, :0])
     errors = regression.Y - design @ (design.T @ regression.Y)
     _, lengths, axes = np.linalg.svd(errors, full_matrices=False)
     whiten = axes.T / np.maximum(lengths, LEAST_SCALE)
+    whiten = whiten @ by_persistence(errors @ whiten)
     Y, errors, rng = regression.Y @ whiten, errors @ whiten, np.random.default_rng(0)
     sieve = Sieve.fit(errors, regression.periods, sieve_order(len(Y)) * is_autocorrelated)
     sieve = sieve.corrected(lambda drawn: partial_out(drawn, design), rng)
@@ -70,5 +75,5 @@ def date_pvalues(
         beyond = _N_BOOT - np.sort(np.concatenate(draws)).searchsorted(ratios - 1e-12)
         variance = np.mean(errors[profile.rows] ** 2) / Y.shape[1] + 1e-300  # of its two regimes
         limit = 1 - np.expm1(-np.maximum(ratios, 0) / (2 * variance)) ** 2
-        found.append((profile.dates, np.maximum(beyond / _N_BOOT, limit)))
+        found.append((profile.dates, np.maximum(beyond / _N_BOOT, limit * needs_limit)))
     return found
