@@ -91,7 +91,7 @@ def mueller(count):
 
 def mueller_all(count):
     """MuellerPetalasRegression, with the intercept free to move too"""
-    compare(MuellerPetalasRegression(**ROLES), count // 5)
+    compare(MuellerPetalasRegression(**ROLES), count)
 
 
 def kernel(count):
@@ -121,7 +121,7 @@ def bootstrapped(seed, slope):
 
 def bootstrap(count):
     """IVScoreFilter's bootstrap bands for the filter, with the designs in turn"""
-    show({slope: summarise(replicate(bootstrapped, count // 5, slope)) for slope in SLOPES})
+    show({slope: summarise(replicate(bootstrapped, count // 8, slope)) for slope in SLOPES})
 
 
 def long_run_response(seed, slope, n=250):
@@ -224,9 +224,7 @@ def rejections(seed, design):
 
 def tests(count):
     """How often the tests reject at 5%"""
-    show(
-        {name: replicate(rejections, count // 2, design).mean() for design, name in DESIGNS.items()}
-    )
+    show({name: replicate(rejections, count, design).mean() for design, name in DESIGNS.items()})
 
 
 def speed(count):

@@ -148,7 +148,9 @@ def test_several_outcomes():
             model.score(future, wrong)
 
 
-@pytest.mark.parametrize("options", [{}, {"n_breaks": "sequential", "cov": "hac"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"n_breaks": "sequential", "cov": "hac", "max_breaks": 3, "trim": 0.2}]
+)
 def test_several_outcomes_may_be_mixed_and_rescaled(options):
     model = StructuralBreaks(**options)
     expected = model.fit(None, Y).break_intervals()[["lower", "upper"]].to_numpy()

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import signal
+from statsmodels.stats import multivariate
 
 from tests.helpers import assert_close, drifting
 from tvpest import StructuralBreaks, TVPRegression
 from tvpest.datasets import load_nile, load_us_macro
-from tvpest.exceptions import MisspecificationWarning
+from tvpest.exceptions import DataWarning, MisspecificationWarning
 from tvpest.plotting import plot_stability
 from tvpest.stability import chow, cusum, monitor, nyblom, sup_wald, udmax
 
@@ -65,6 +66,48 @@ def test_chow_is_the_f_test_of_interactions():
         assert_close([test.statistic, test.pvalue], [expected.fvalue, expected.pvalue])
     assert test.df == (2, 196)
     assert test.sequence.index.tolist() == [pd.Period("1980Q4")]
+
+
+def test_chow_leaves_out_a_dummy_that_cannot_change():
+    X, late = (
+        pd.DataFrame({"x": noise(0), "d": 1.0 * (np.arange(150) >= 110)}),
+        np.arange(150) >= 60,
+    )
+    both = sm.add_constant(X.assign(late=1.0 * late, extra=late * X["x"]))
+    expected, test = (
+        sm.OLS(noise(1), both).fit().f_test("late = 0, extra = 0"),
+        chow(X, noise(1), date=60),
+    )
+    assert_close([test.statistic, test.pvalue], [expected.fvalue, expected.pvalue])
+
+
+def test_chow_for_several_means_is_hotellings():
+    Y = np.column_stack([noise(seed, 30) for seed in range(4)])
+    expected = multivariate.test_mvmean_2indep(Y[:12], Y[12:])
+    assert chow(None, Y, date=12).pvalue == pytest.approx(expected.pvalue)
+
+
+def test_a_robust_chow_finds_a_late_break():
+    X = np.column_stack([noise(0), noise(1)])
+    assert chow(X, noise(2) + 10 * (np.arange(150) >= 145), date=145, cov="robust").pvalue < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::tvpest.exceptions.IdentificationWarning")
+def test_udmax_under_hac_takes_a_dummy():
+    X = pd.DataFrame({"x": noise(0, 120), "d": 1.0 * (np.arange(120) >= 90)})
+    y = noise(1, 120) + 2 * X["x"] * (np.arange(120) >= 50)
+    assert udmax(X, y, cov="hac", max_breaks=2).pvalue <= 0.01
+
+
+def test_a_strict_significance_gets_enough_samples():
+    model = StructuralBreaks("sequential", cov="robust", significance=0.004, max_breaks=2)
+    assert model.fit(NILE).breaks_.tolist() == [28]
+
+
+def test_rows_of_high_leverage_are_named():
+    x = pd.Series(noise(0, 100), NILE.index).mask(np.arange(100) == 80, -15)
+    with pytest.warns(DataWarning, match="so far out in 1951"):
+        sup_wald(x.to_frame("x"), NILE, cov="robust")
 
 
 def test_a_number_of_rows_counts_the_incomplete_ones():
@@ -207,6 +250,8 @@ def test_false_alarms_are_rare_and_a_break_is_caught(ar, cov):
 def test_a_doubtful_alarm_draws_a_warning():
     with pytest.warns(MisspecificationWarning, match='cov="hac"'):
         monitor(noise(0, 600, 0.8) + (np.arange(600) > 100), start=99)
+    with pytest.warns(DataWarning, match="A history of 8 rows"):
+        monitor(NILE, start=7)
     with pytest.warns(MisspecificationWarning, match="as a trend does"):
         monitor(np.arange(900.0)[:, None], noise(0, 900), start=39)
 

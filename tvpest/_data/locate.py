@@ -27,7 +27,10 @@ def locate(
             )
         return int(when)
     if dates is None:
-        raise ValueError(f"The rows have no dates, so {name} must be an integer; got {when!r}.")
+        raise ValueError(
+            f"The rows have no dates, so {name} must be an integer that counts rows; got {when!r}. "
+            'If their labels are years, date them with pd.PeriodIndex(labels, freq="Y").'
+        )
     begin, end = _span(name, when, getattr(dates, "tz", None), precedent)
     is_period = isinstance(dates, pd.PeriodIndex)
     begins = dates.start_time if is_period else dates.tz_localize(None)

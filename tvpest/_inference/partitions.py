@@ -21,14 +21,16 @@ class Partition(NamedTuple):
     is_exact: bool  #: no other partition can fit better
 
 
-def search(regression: Regression, min_rows: int, counts: list[int]) -> list[Partition]:
-    """For each of `counts`, which rise."""
+def search(
+    regression: Regression, min_rows: int, counts: list[int], most: int | None = None
+) -> list[Partition]:
+    """For each of `counts`, which rise. `most` replaces `MOST_PARTITIONS`."""
     regression = regression.orthonormal()
     Y, X, n_moving, _ = regression
     if not counts[-1] or (n_moving == X.shape[1] and Y.shape[1] == 1):
         found = _separable(X, Y, min_rows, counts[-1])
         return [Partition(found[m], True) for m in counts]
-    return _Coupled(regression, min_rows).search(counts)
+    return _Coupled(regression, min_rows).search(counts, most or MOST_PARTITIONS)
 
 
 def regime_design(regression: Regression, breaks: Ints) -> Floats:
@@ -65,9 +67,9 @@ class _Coupled:
         self.problem = moments, q, X.shape[1] - q, min_rows
         self.n_rows, self.min_rows = len(X), min_rows
 
-    def search(self, counts: list[int]) -> list[Partition]:
+    def search(self, counts: list[int], most: int) -> list[Partition]:
         n, h = self.n_rows, self.min_rows
-        hard = [m for m in counts if comb(n - (m + 1) * h + m, m) > MOST_PARTITIONS]
+        hard = [m for m in counts if comb(n - (m + 1) * h + m, m) > most]
         local = self._search_locally(max(hard)) if hard else []
         none = np.empty(0, dtype=np.int64)
         found = {m: local[m] if m in hard else self._fill(none, 0, m)[1] for m in counts}

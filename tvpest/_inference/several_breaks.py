@@ -28,7 +28,9 @@ _N_LIMIT_DRAWS, _N_STEPS = 4000, 100
 #: then share one long-run covariance.
 _ROWS_PER_SCORE = 12
 #: For a column that is zero throughout a regime. The columns are orthonormal.
-_RIDGE = 1e-13
+_RIDGE = 1e-9
+#: A bootstrap tries every partition only up to this many, and otherwise searches locally.
+_MOST_PARTITIONS = 5000
 
 
 class SeveralBreaks(NamedTuple):
@@ -45,30 +47,45 @@ class SeveralBreaks(NamedTuple):
 
 
 def compare_breaks(
-    regression: Regression, min_rows: int, max_breaks: int, cov: str, hac_lags: int | str
+    regression: Regression,
+    min_rows: int,
+    max_breaks: int,
+    cov: str,
+    hac_lags: int | str,
+    size: float = 0.05,
 ) -> SeveralBreaks:
-    """There is room for `max_breaks`."""
+    """There is room for `max_breaks`. A bootstrap has enough samples for a test of this `size`."""
     regression, rng = regression.orthonormal(), np.random.default_rng(0)
     Y, X, q, periods = regression
     df, trim = q * Y.shape[1], float(f"{min_rows / len(Y):.2g}")
 
+    has_limit = cov == "unadjusted" and not is_trending(regression)
     is_pooled = min_rows < _ROWS_PER_SCORE * X.shape[1] * Y.shape[1]
 
     def run(errors: Floats) -> tuple[Floats, Floats]:
         """The statistics, and the residuals around the breaks of the largest."""
         errors = errors - X @ (X.T @ errors)
         sample = regression._replace(Y=errors / np.linalg.norm(errors))
-        found = search(sample, min_rows, list(range(1, max_breaks + 1)))
+        found = search(
+            sample,
+            min_rows,
+            list(range(1, max_breaks + 1)),
+            None if has_limit else _MOST_PARTITIONS,
+        )
         fits = [_wald(sample, partition.breaks, cov, hac_lags, is_pooled) for partition in found]
         values = np.array([value for value, _ in fits])
         return values, fits[values.argmax()][1]
 
     values, residuals = run(Y @ by_persistence(Y))
-    if cov == "unadjusted" and not is_trending(regression):
+    if has_limit:
         return SeveralBreaks(values, df, trim, 0, None)
     order = sieve_order(len(Y)) if cov == "hac" else 0
     sieve = Sieve.fit(residuals, periods, order).corrected(lambda errors: run(errors)[1], rng)
-    n_boot = _N_FOR_ONE if max_breaks == 1 else _N_FOR_SEVERAL
+    if size < 1e-4:
+        raise ValueError(
+            f"significance={size:g} is too small for a bootstrap. The least is 0.0001."
+        )
+    n_boot = max(_N_FOR_ONE if max_breaks == 1 else _N_FOR_SEVERAL, round(5 / size) - 1)
     draws = [run(sieve.draw(1, rng)[0])[0].max() for _ in range(n_boot)]
     return SeveralBreaks(values, df, trim, order, np.sort(draws))
 
@@ -79,7 +96,8 @@ def _wald(
     """For equal coefficients in all regimes, divided by the breaks; and the residuals."""
     (Y, X, q, _), design, m = regression, regime_design(regression, breaks), len(breaks)
     (n, r), k = Y.shape, design.shape[1]
-    bread = np.linalg.inv(design.T @ design + _RIDGE * np.eye(k))
+    values, axes = np.linalg.eigh(design.T @ design)
+    bread = axes / np.where(values > 1e-13, values, _RIDGE) @ axes.T
     errors = Y - design @ (coef := bread @ (design.T @ Y))
     if cov == "unadjusted":
         left = errors.T @ errors + 1e-16 * Y.T @ Y
@@ -91,20 +109,29 @@ def _wald(
                 np.ascontiguousarray(scores.T), edges[:: m + 1 if is_pooled else 1].copy()
             )
         )
-        meats = [meats[0] * rows / n for rows in np.diff(edges)] if is_pooled else meats
+        if is_pooled:
+            meats = [_share(meats[0], X[a:b], r) for a, b in pairwise(edges)]
     else:
         lags = int(hac_lags) if cov == "hac" else 0
         meats = [long_run_covariance(scores[a:b], min(lags, b - a - 1)) for a, b in pairwise(edges)]
     contrasts = bread[q : (m + 1) * q] - bread[: m * q]
     contrasts = np.kron(contrasts, np.eye(r)) if r > 1 else contrasts
     changes = (coef[q : (m + 1) * q] - coef[: m * q]).ravel()
-    variance = _RIDGE * np.sum(Y**2) / n * np.eye(len(changes))
+    variance = 1e-13 * np.sum(Y**2) / n * np.eye(len(changes))
     for j, meat in enumerate(meats):
         own = np.hstack(
             [contrasts[:, j * q * r : (j + 1) * q * r], contrasts[:, (m + 1) * q * r :]]
         )
         variance += own @ meat @ own.T
     return float(changes @ np.linalg.solve(variance, changes) * (n - k) / (n * m)), errors
+
+
+def _share(meat: Floats, X: Floats, n_outcomes: int) -> Floats:
+    """The part of the whole sample's that goes with these rows of its orthonormal regressors."""
+    values, axes = np.linalg.eigh(X.T @ X)
+    root = axes * np.sqrt(values * (values > 1e-11)) @ axes.T
+    root = np.kron(root, np.eye(n_outcomes)) if n_outcomes > 1 else root
+    return root @ meat @ root
 
 
 def udmax_pvalue(statistic: float, df: int, trim: float, max_breaks: int) -> float:

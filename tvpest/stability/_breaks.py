@@ -8,7 +8,7 @@ from scipy import special
 
 from tvpest._checks import check_integer, is_integer
 from tvpest._data.dates import show
-from tvpest._inference.instability import wald_sequence
+from tvpest._inference.instability import new_directions, wald_sequence
 from tvpest._inference.several_breaks import compare_breaks
 from tvpest._inference.variation import Scores, bootstrap_sequence
 from tvpest._typing import ColumnSpec, Data
@@ -37,7 +37,7 @@ def chow(
     date : date or int
         The old regime's last date, or its number of rows. A year stands for its last row.
     X, y, time_varying, target, cov, hac_lags, fit_intercept, endog, instruments
-        As in `sup_wald`.
+        As in `sup_wald`. With instruments, one first stage serves both sides.
 
     Returns
     -------
@@ -57,7 +57,7 @@ def chow(
     if is_integer(date) and not 0 < date < len(problem.steps):
         raise ValueError(
             f"date={date} is read as the old regime's number of rows, which must be from 1 to "
-            f"{len(problem.steps) - 1}. Give a date as text, a Period or a Timestamp."
+            f"{len(problem.steps) - 1}. Give a date as text, on rows that are dated."
         )
     period = problem.period_of("date", date - 1 if is_integer(date) else date)
     (n, k), q = regression.X.shape, regression.n_moving
@@ -66,29 +66,40 @@ def chow(
     if min(before, n - before) < needed or n < k + q + regression.Y.shape[1]:
         raise ValueError(
             f"Too few rows: date={date!r} leaves {before} complete ones before the break and "
-            f"{n - before} after. Each side needs {needed}, and both more than {k + q}."
+            f"{n - before} after. Each side needs {needed}, and together "
+            f"{k + q + regression.Y.shape[1]}."
         )
     is_sieved, dates = cov == "hac" and isinstance(hac_lags, str), np.array([before])
     if problem.design.endog and target == "coefficients":
         scores = Scores.of_design(problem.design, problem.roles.moving(time_varying))
         sequence = bootstrap_sequence(scores, "sup", dates, autocorrelated=is_sieved)
-    elif is_sieved:
-        sequence = bootstrap_sequence(Scores.of(regression), "sup", dates)
+    elif is_sieved or cov == "robust":
+        sequence = bootstrap_sequence(Scores.of(regression), "sup", dates, autocorrelated=is_sieved)
     else:
         sequence = wald_sequence(regression, dates, cov, int(hac_lags) if cov == "hac" else 0)
-    warn_if_deficient(sequence)
-    wald, df = float(sequence.values[0]), (sequence.df, n - k - q)
-    draws, pvalue = sequence.draws, float(special.fdtrc(*df, wald / df[0]))
+    # A dummy that stays the same on one side has no change to test.
+    moving = regression.X[:, :q] * (np.arange(n) < before)[:, None]
+    rank, r = new_directions(moving, regression.orthonormal().X).shape[1], regression.Y.shape[1]
+    if not rank:
+        raise ValueError(
+            f"On one side of date={date!r}, the regressors that are tested never move."
+        )
+    wald = float(sequence.values[0])
+    df, divisor = (rank * r, n - k - rank), float(rank * r)
+    if sequence.lags is None:  # Pillai and Samson's (1959) F, which is exact for one outcome
+        df = rank * r, min(rank, r) * (n - k - rank - r - 1) + 2
+        divisor = (n - k - q) * min(rank, r) * df[0] / df[1]
+    draws, pvalue = sequence.draws, float(special.fdtrc(*df, wald / divisor))
     if draws is not None:
-        draws, pvalue = draws / df[0], sequence.pvalue("sup", wald)
+        draws, pvalue = draws / divisor, sequence.pvalue("sup", wald)
     last = problem.labels[dates - 1]
     return StabilityResult(
-        wald / df[0],
+        wald / divisor,
         pvalue,
         df,
         f"{null} across {show(last[0])}",
         "Chow" + " (bootstrap)" * (draws is not None),
-        pd.Series(wald / df[0], last, name="statistic"),
+        pd.Series(wald / divisor, last, name="statistic"),
         "chow",
         0.0,
         sequence.lags or 0,

@@ -16,11 +16,11 @@ from tvpest._inference.hypotheses import autocorrelation_test
 from tvpest._inference.instruments import LEAST_SCALE, projected, row_weights
 from tvpest._pickling import public
 from tvpest._typing import ColumnSpec, Data, Floats
-from tvpest.exceptions import MisspecificationWarning
+from tvpest.exceptions import DataWarning, MisspecificationWarning
 from tvpest.stability._problem import Problem
 from tvpest.stability._result import StabilityResult
 
-#: Residuals beyond the coefficients: for a variance, and for a long-run one.
+#: Residuals beyond the coefficients: for any variance, and for a long-run or a reliable one.
 _FEWEST_SPARE, _FEWEST_FOR_HAC = 3, 15
 
 
@@ -182,6 +182,12 @@ def monitor(
     boundary, labels = cusums.monitoring_boundary(n, len(values), level), problem.labels[n:]
     crossings = np.flatnonzero(np.abs(values) > boundary)
     if crossings.size:
+        if n - k < _FEWEST_FOR_HAC:
+            warn(
+                f"A history of {n} rows says little of the errors' size, so the alarm may be "
+                f"false. Give it at least {k + _FEWEST_FOR_HAC}.",
+                DataWarning,
+            )
         is_persistent = cov != "hac" and errors[1:] @ errors[:-1] > 0
         if is_persistent and autocorrelation_test(errors, past.Z, past.observed, 1).pvalue < 0.01:
             warn(

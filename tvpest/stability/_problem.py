@@ -7,7 +7,7 @@ import pandas as pd
 
 from tvpest._checks import check_flag, warn
 from tvpest._data.columns import Roles, assign_roles, with_outcomes
-from tvpest._data.dates import Precedent
+from tvpest._data.dates import Precedent, show
 from tvpest._data.design import Design
 from tvpest._data.estimable import check_estimable
 from tvpest._data.frequency import infer_calendar
@@ -21,6 +21,8 @@ from tvpest._inference.instability import Regression
 from tvpest._inference.instruments import fit_first_stage, projected, regress
 from tvpest._typing import ColumnSpec, Data, Ints
 from tvpest.exceptions import DataWarning
+
+_MOST_LEVERAGE = 0.25
 
 
 class Problem(NamedTuple):
@@ -94,7 +96,21 @@ class Problem(NamedTuple):
             raise ValueError(f"There are no errors to test: the regressors fit exactly ({what}).")
         if message := hac_lags_warning(hac_lags, cov, len(periods)):
             warn(message, DataWarning)
+        if cov != "unadjusted" and target == "coefficients":
+            self._warn_of_leverage(regression)
         return regression, instability.describe_null(target, roles.names_of(moving))
+
+    def _warn_of_leverage(self, regression: Regression) -> None:
+        """The fit passes close to such a row, so its residual hides the size of its error."""
+        leverage = np.sum(regression.orthonormal().X ** 2, axis=1)
+        is_extreme = (leverage > max(_MOST_LEVERAGE, 10 * leverage.mean())) & (leverage < 1 - 1e-9)
+        if is_extreme.any():
+            dates = ", ".join(map(show, self.labels[is_extreme]))
+            warn(
+                f"The regressors are so far out in {dates} that the fit rests on those rows, and a "
+                "robust test can reject far too often. Set their y to NaN, and test again.",
+                DataWarning,
+            )
 
 
 def fewest_rows(regression: Regression, trim: float | None) -> int:

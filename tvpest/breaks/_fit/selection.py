@@ -9,7 +9,7 @@ import pandas as pd
 
 from tvpest._checks import warn
 from tvpest._inference.hypotheses import TestResult
-from tvpest._inference.instability import Regression, fewest_rows
+from tvpest._inference.instability import Regression, fewest_rows, is_trending
 from tvpest._inference.instruments import LEAST_SCALE, partial_out
 from tvpest._inference.partitions import Partition, regime_design, search
 from tvpest._inference.several_breaks import compare_breaks
@@ -89,7 +89,12 @@ def criteria(regression: Regression, candidates: list[Ints], y_unit: Floats) -> 
 
 
 def sequential_test(
-    regression: Regression, breaks: Ints, min_rows: int, cov: str, hac_lags: int | str
+    regression: Regression,
+    breaks: Ints,
+    min_rows: int,
+    cov: str,
+    hac_lags: int | str,
+    size: float = 0.05,
 ) -> TestResult | None:
     """Bai and Perron's (1998) test for one more break in any regime; None if none has room.
 
@@ -101,8 +106,8 @@ def sequential_test(
     if not regimes:
         return None
     results: Any
-    if cov == "hac" and isinstance(hac_lags, str):
-        results = [compare_breaks(regime, min_rows, 1, cov, hac_lags) for regime in regimes]
+    if (cov == "hac" and isinstance(hac_lags, str)) or any(map(is_trending, regimes)):
+        results = [compare_breaks(regime, min_rows, 1, cov, hac_lags, size) for regime in regimes]
         pvalues = [result.pvalue for result in results]
     else:
         results = [stability_sequence(regime, "sup", min_rows, cov, hac_lags) for regime in regimes]
@@ -123,7 +128,7 @@ def _test_in_turn(
     regression: Regression, found: list[Partition], min_rows: int, rule: Rule
 ) -> tuple[Partition, list[TestResult]]:
     """It starts from UDmax, since a test for one break can miss two that undo each other."""
-    tests, options = list[TestResult](), (rule.cov, rule.hac_lags)
+    tests, options = list[TestResult](), (rule.cov, rule.hac_lags, rule.significance)
     for partition in found[:-1]:
         test: TestResult | None
         if len(partition.breaks):
@@ -133,7 +138,7 @@ def _test_in_turn(
             test = label_udmax(several, f"there is no break, and not 1 to {len(found) - 1}")
         if test is not None:
             tests.append(test)
-        if test is None or test.pvalue >= rule.significance:
+        if test is None or test.pvalue > rule.significance:
             return partition, tests
     return found[-1], tests
 
