@@ -106,6 +106,7 @@ def harder(count):
         MuellerPetalasRegression(**ONLY_X, first_stage="moving"),
         MuellerPetalasRegression(**ONLY_X, bands="anderson_rubin"),
         KernelIV(**ROLES),
+        KernelIV(**ROLES, bandwidth=0.066),
     ):
         print(model)
         compare(model, count // 5, designs=["7h", "ar9"])

@@ -94,12 +94,14 @@ def long_run_scale(errors: Floats, n_rows: int, level: float) -> float:
     """For autocorrelated `errors`, whose missing periods are zero.
 
     A short history gives an estimate that is too low and very noisy. So the bias of its first
-    autocorrelation is undone, and it is raised as a t quantile is above a normal one.
+    autocorrelation is undone, and it is raised as a t quantile is above a normal one, for the
+    effective number of rows. It is never below the plain standard deviation.
     """
     root = float(np.clip(errors[1:] @ errors[:-1] / (errors @ errors), -0.9, 0.9))
     unbiased = min(root + (1 + 3 * root) / n_rows, 0.95)
     variance = prewhitened_covariance(errors[:, None]).item() / n_rows
     variance *= (1 + unbiased) / (1 + root) * (1 - root) / (1 - unbiased)
-    df = max(n_rows / (1 + 2 * (1 + unbiased) / (1 - unbiased)), 3)
+    variance = max(variance, errors @ errors / n_rows)
+    df = max(n_rows * (1 - unbiased) / (1 + unbiased), 3)
     share = monitoring_constant(level) ** 2 / df
     return float(np.sqrt(variance * np.expm1(share) / share))

@@ -44,7 +44,7 @@ from tvpest._typing import Floats, Ints
 FIXED_BOOTSTRAP = Bootstrap(999, 0, None, False)
 #: Samples are made about this many numbers at a time.
 _BLOCK_SIZE = 2**17
-_N_PILOT, _N_FIXED, _LARGEST_ROOT = 64, 399, 0.98
+_N_PILOT, _N_FIXED, _LARGEST_ROOT = 64, 999, 0.98
 
 
 class Scores(NamedTuple):
