@@ -158,6 +158,17 @@ def test_hindsight_beats_the_filter_and_both_bands_cover(cls):
     assert (np.mean(shares, axis=0) > 0.88).all()
 
 
+def test_gamm_warns_of_a_lag_that_stands_in_for_movement():
+    x, noise = np.random.default_rng(6).standard_normal((2, 1000))
+    y = pd.Series(signal.lfilter([1], [1, -0.5], (2 + x) * (np.arange(1000) >= 500) + noise))
+    model = tvpest.GaMMRegressor(time_varying=["x"]).fit(
+        pd.DataFrame({"x": 2 + x, "lag": y.shift()}), y
+    )
+    assert model.params_["lag"] > 0.6
+    with pytest.warns(tvpest.exceptions.MisspecificationWarning, match="'lag' seems biased"):
+        model.confidence_bands()
+
+
 def test_gamm_smooths_a_variance():
     variance = np.exp(np.sin(np.arange(3000) / 150))
     model = tvpest.GaMM(moments.Variance())

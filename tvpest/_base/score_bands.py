@@ -9,6 +9,7 @@ import pandas as pd
 from tvpest._base.bands import Banded
 from tvpest._base.drifting import moving_names
 from tvpest._base.score_driven import ScoreDrivenModel
+from tvpest._checks import quote, warn
 from tvpest._data.design import Design
 from tvpest._inference.bands import NormalPath
 from tvpest._inference.covariance import principal_axes
@@ -16,6 +17,10 @@ from tvpest._inference.differencing import Lagged
 from tvpest._inference.instruments import projected, regress
 from tvpest._inference.tracking import changes_in, parameter_covariance
 from tvpest._typing import Floats
+from tvpest.exceptions import MisspecificationWarning
+
+#: In standard errors.
+_MOST_BIAS = 1.5
 
 
 def score_driven_law(
@@ -52,6 +57,7 @@ def score_driven_law(
     cov = parameter_covariance(path, estimator.cov_params_, mean := path())
     if tracking_error:
         cov += np.outer(bias := _bias(model, estimator._fitted_design()), bias)
+        _warn_of_bias(estimator, bias)
         n_fitted = int(estimator._sample.fitted_rows()[1].max()) + 1
         own = model.track(design, model.initial_state(), n_fitted).covariance(smoothed)
         columns = np.array([j for j in model.moving if j < k], dtype=int)
@@ -75,6 +81,20 @@ def _bias(model: ScoreDrivenModel, fitted: Design) -> Floats:
     )
     instruments = instruments @ principal_axes(instruments)
     return regress(instruments.T @ design.X, errors @ instruments) * model.units.coef
+
+
+def _warn_of_bias(estimator: Any, bias: Floats) -> None:
+    """The path absorbs part of a constant slope's bias, so even the wider band can miss it."""
+    roles, moving = estimator._roles, estimator._model.moving
+    ratios = np.abs(bias) / estimator.std_errors_[roles.coef_names].to_numpy()
+    slopes = [j for j in range(roles.intercept, len(bias)) if j not in moving]
+    if moving and (biased := [j for j in slopes if ratios[j] > _MOST_BIAS]):
+        warn(
+            f"Along the smoothed path, the constant coefficient of {quote(roles.names_of(biased))} "
+            "seems biased, as a lag of y is when it stands in for movement. The bands are wider "
+            "for that, and may still miss. Compare MuellerPetalasRegression or TVPRegression.",
+            MisspecificationWarning,
+        )
 
 
 def _scaled_gains(estimator: Any, changes: pd.Series, moving: list[str]) -> Floats:

@@ -101,7 +101,7 @@ def long_run_scale(errors: Floats, n_rows: int, level: float) -> float:
     unbiased = min(root + (1 + 3 * root) / n_rows, 0.95)
     variance = prewhitened_covariance(errors[:, None]).item() / n_rows
     variance *= (1 + unbiased) / (1 + root) * (1 - root) / (1 - unbiased)
-    variance = max(variance, errors @ errors / n_rows)
+    variance = max(variance, float(errors @ errors) / n_rows)
     df = max(n_rows * (1 - unbiased) / (1 + unbiased), 3)
     share = monitoring_constant(level) ** 2 / df
     return float(np.sqrt(variance * np.expm1(share) / share))
