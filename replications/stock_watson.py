@@ -51,7 +51,7 @@ def great_moderation(run: Run) -> Results:
     for first, last in [("1960", "2001"), ("1947", "2019")]:
         X, y = lags[first:last], growth[first:last]
         model = StructuralBreaks(1, target="variance").fit(X, y)
-        ends = model.break_intervals(0.67).iloc[0]
+        ends = model.break_intervals(0.67, method="bai").iloc[0]
         found: dict[str, float | str] = {
             "p-value for a break in the coefficients": sup_wald(X, y, cov="robust").pvalue,
             "p-value for a break in the variance": sup_wald(X, y, target="variance").pvalue,

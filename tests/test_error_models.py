@@ -27,7 +27,7 @@ DRIFTING = [IVScoreFilter, GaMMRegressor, TVPRegression]
 X, Y, _ = draw(4, 1, "cycle", 300)
 Y[[40, 41, 200]] = np.nan
 COLUMNS, Z = (np.column_stack([np.ones(300), X[name]]) for name in "xz")
-FITTED = Z @ np.linalg.lstsq(Z[Y.notna()], COLUMNS[Y.notna()])[0]
+FITTED = Z @ np.linalg.lstsq(Z[Y.notna()], COLUMNS[Y.notna()], rcond=None)[0]
 U = X["x"].to_numpy() - FITTED[:, 1]
 
 
@@ -67,7 +67,7 @@ def test_gamm_equals_its_twin(rule):
     p |= {"control": model._model.control[0] * units.coef[1], "scale": model._model.scale * units.y}
     usable = (Y + Y.shift()).notna().to_numpy()
     z, x, fitted = (part - p["ar"] * np.roll(part, 1, axis=0) for part in (Z, COLUMNS, FITTED))
-    projection = z @ np.linalg.lstsq(z[usable], x[usable, 1])[0]
+    projection = z @ np.linalg.lstsq(z[usable], x[usable, 1], rcond=None)[0]
     direction = np.outer(projection / np.mean(projection[usable] ** 2), [0, 1])
     first = (found["sigma"].iloc[0] / p["scale"]) ** 2
     path, scales, _ = twins.differenced_filter(

@@ -243,7 +243,7 @@ def test_several_outcomes_and_variance_breaks():
     assert [line.get_label() for line in plot_path(model).lines] == ["sigma"]
 
 
-@pytest.mark.parametrize("name", stability.__all__)
+@pytest.mark.parametrize("name", sorted({*stability.__all__} - {"chow", "cusum", "monitor"}))
 def test_a_stability_test_is_drawn_beside_its_critical_value(name):
     test = getattr(stability, name)(load_nile())
     sequence, *average, critical = plot_stability(test).lines

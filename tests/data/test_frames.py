@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import tvpest
 from tests import roster
 from tests.helpers import assert_close, drifting
 from tvpest import DynamicFactor, GaMMRegressor, LinearIV, StructuralBreaks, TVPRegression
@@ -176,7 +177,7 @@ def test_showing_an_estimator_works_nothing_out(monkeypatch):
     monkeypatch.setattr(DynamicFactor, "_errors", lambda self: pytest.fail("It was computed."))
     assert {"cov_params_", "loadings_", "smooth"} <= set(dir(model))
     assert "DynamicFactor" in model._repr_mimebundle_()["text/html"]
-    assert not {"cov_params_", "smooth"} & set(dir(GaMMRegressor()))
+    assert not {"cov_params_", "smooth"} & set(dir(tvpest.LinearIV()))
 
 
 @pytest.mark.parametrize("model", roster.ONE_OF_EACH, ids=lambda model: type(model).__name__)

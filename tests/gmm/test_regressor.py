@@ -103,7 +103,10 @@ def test_prediction_minimises_the_weighted_moments():
     Z = X.drop(columns=["a", "b"]).assign(intercept=1.0)[y.notna()].to_numpy()
 
     endog = X[["a", "b"]][y.notna()].to_numpy()
-    u, weights = endog - Z @ np.linalg.lstsq(Z, endog)[0], np.sum(Z @ np.linalg.inv(Z.T @ Z) * Z, 1)
+    u, weights = (
+        endog - Z @ np.linalg.lstsq(Z, endog, rcond=None)[0],
+        np.sum(Z @ np.linalg.inv(Z.T @ Z) * Z, 1),
+    )
     constant = (y - regressors @ model.params_.iloc[:-2]).dropna().to_numpy()
     control = u @ np.linalg.solve(u.T * weights @ u, u.T * weights @ constant)
 

@@ -71,9 +71,11 @@ def test_each_date_is_weighted_two_stage_least_squares(two_sided):
         lags = t - np.arange(300)
         root = np.exp(-((lags / 45) ** 2) / 4) * y.notna().to_numpy() * (two_sided | (lags >= 0))
         fitted = (
-            root[:, None] * Z @ np.linalg.lstsq(root[:, None] * Z, root[:, None] * regressors)[0]
+            root[:, None]
+            * Z
+            @ np.linalg.lstsq(root[:, None] * Z, root[:, None] * regressors, rcond=None)[0]
         )
-        assert_close(path.iloc[t], np.linalg.lstsq(fitted, root * y.fillna(0))[0], 1e-8)
+        assert_close(path.iloc[t], np.linalg.lstsq(fitted, root * y.fillna(0), rcond=None)[0], 1e-8)
 
 
 @pytest.mark.parametrize("n", [700, 1024, 3000])

@@ -42,7 +42,7 @@ def test_path_and_likelihood_follow_from_the_reported_parameters(variant):
     model = IVScoreFilter(**TWO_ENDOGENOUS, time_varying=["intercept", "a"], **variant).fit(X, y)
     p, X, kept = model.params_, X.assign(intercept=1.0), y.notna()
     Z, moving = X[["intercept", "w", "z1", "z2", "z3"]].to_numpy(), ["intercept", "a"]
-    u = X[["a", "b"]] - Z @ np.linalg.lstsq(Z[kept], X[["a", "b"]][kept])[0]
+    u = X[["a", "b"]] - Z @ np.linalg.lstsq(Z[kept], X[["a", "b"]][kept], rcond=None)[0]
     net = y - X[["w", "b"]] @ p[["w", "b"]] - u @ p[["control[a]", "control[b]"]].to_numpy()
     gain, gamma = (p[[f"{k}[{m}]" for m in moving]].to_numpy() for k in ("gain", "persistence"))
     sigma, df, x = p["error_scale"], p.get("error_df", np.inf), X[moving].to_numpy()

@@ -195,7 +195,7 @@ def test_a_trends_critical_value_is_that_of_simulated_samples():
     Y = np.random.default_rng(0).standard_normal((150, 4000))
 
     def ssr(rows):
-        return np.linalg.lstsq(design[rows], Y[rows])[1]
+        return np.linalg.lstsq(design[rows], Y[rows], rcond=None)[1]
 
     least = np.min([ssr(slice(date)) + ssr(slice(date, None)) for date in range(22, 129)], axis=0)
     expected = np.quantile(144 * (ssr(slice(None)) / least - 1), 0.9)

@@ -13,11 +13,17 @@ from tvpest.exceptions import DataWarning
 
 
 def locate(
-    name: str, when: Any, n_rows: int, dates: pd.Index | None, precedent: Precedent | None
+    name: str,
+    when: Any,
+    n_rows: int,
+    dates: pd.Index | None,
+    precedent: Precedent | None,
+    integer: str = "a zero-based position",
 ) -> int:
     """Among rows in time order: a position from zero, or the last row no later than a date.
 
-    `name` is the argument's. `precedent` says how to read text that is written as the labels are.
+    `name` is the argument's, and `integer` is what one means there. `precedent` says how to read
+    text that is written as the labels are.
     """
     if is_integer(when):
         if not 0 <= when < n_rows:
@@ -28,10 +34,10 @@ def locate(
         return int(when)
     if dates is None:
         raise ValueError(
-            f"The rows have no dates, so {name} must be an integer that counts rows; got {when!r}. "
+            f"The rows have no dates, so {name} must be {integer}; got {when!r}. "
             'If their labels are years, date them with pd.PeriodIndex(labels, freq="Y").'
         )
-    begin, end = _span(name, when, getattr(dates, "tz", None), precedent)
+    begin, end = _span(name, integer, when, getattr(dates, "tz", None), precedent)
     is_period = isinstance(dates, pd.PeriodIndex)
     begins = dates.start_time if is_period else dates.tz_localize(None)
     if end < begins[0] or begin > (dates[-1].end_time if is_period else begins[-1]):
@@ -56,7 +62,7 @@ def _read_date(name: str, text: str, precedent: Precedent | None) -> pd.Period:
 
 
 def _span(
-    name: str, when: Any, zone: Any, precedent: Precedent | None
+    name: str, integer: str, when: Any, zone: Any, precedent: Precedent | None
 ) -> tuple[pd.Timestamp, pd.Timestamp]:
     """The first and last instants of a date, on the clock of the data."""
     date = when
@@ -71,4 +77,4 @@ def _span(
             return stamp, stamp
     except ValueError:
         pass
-    raise ValueError(f"{name} must be a date or an integer; got {when!r}.")
+    raise ValueError(f"{name} must be a date or {integer}; got {when!r}.")

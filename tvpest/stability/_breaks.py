@@ -59,7 +59,7 @@ def chow(
             f"date={date} is read as the old regime's number of rows, which must be from 1 to "
             f"{len(problem.steps) - 1}. Give a date as text, on rows that are dated."
         )
-    period = problem.period_of("date", date - 1 if is_integer(date) else date)
+    period = problem.period_of("date", date - 1 if is_integer(date) else date, "an integer")
     (n, k), q = regression.X.shape, regression.n_moving
     before = int(np.count_nonzero(regression.periods <= period))
     needed = q + (cov != "unadjusted" or bool(problem.design.endog))

@@ -56,10 +56,10 @@ class Problem(NamedTuple):
         """Of the complete rows."""
         return self.names[self.design.observed[self.steps]]
 
-    def period_of(self, name: str, when: Any) -> int:
+    def period_of(self, name: str, when: Any, integer: str = "a zero-based position") -> int:
         """Of a date, or of a row's position."""
         dates = None if self.precedent.dates is None else self.precedent.dates.sort_values()
-        return int(self.steps[locate(name, when, len(self.steps), dates, self.precedent)])
+        return int(self.steps[locate(name, when, len(self.steps), dates, self.precedent, integer)])
 
     def check_one_outcome(self, test: str) -> None:
         if self.design.y.size > len(self.design.y):
