@@ -1,5 +1,6 @@
 import os
 import re
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -48,6 +49,14 @@ def pytest_xdist_setupnodes():
     """The workers inherit this, and have a core each."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """matplotlib warns once more than twenty are open."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -41,6 +41,8 @@ def causes_to_refuse(model, frame):
     causes = []
     if n_with_lags < ENOUGH_ROWS:
         causes += ["^Too few rows", "samples are too few for", "rows have room for"]
+    if n_with_lags < ENOUGH_ROWS * (getattr(model, "max_horizon", None) or 0):
+        causes += [r"^At horizon \d+, whose models have one row in \d+: Too few rows"]
     if is_panel and (frame.count() < ENOUGH_ROWS).any():
         causes += [r"only \d series have the \d values needed"]
     if (frame.iloc[:, 0] <= 0).any():

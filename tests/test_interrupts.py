@@ -5,6 +5,7 @@ import select
 import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
 
@@ -79,11 +80,18 @@ JOBS = {
 }
 
 
+def press_again(lost):
+    """Python drops an exception that is raised in a finaliser, and a user then presses again."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]).start()
+    sys.__unraisablehook__(lost)
+
+
 def serve():
     """Repeat each job that is named until it is interrupted, and say what became of the model."""
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    prepared = {}
+    sys.unraisablehook, prepared = press_again, {}
     for name in map(str.strip, sys.stdin):
         if name not in prepared:
             prepared[name] = JOBS[name]()

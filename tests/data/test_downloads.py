@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from tests.helpers import assert_close
 from tests.roster import PUBLIC, READERS, quick, slow_unless
-from tvpest import GMM, DynamicFactor, GaMM, LinearIV, moments
+from tvpest import GMM, DynamicFactor, GaMM, LaggedRegressor, LinearIV, moments
 from tvpest.exceptions import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvpest.exceptions.TvpestWarning")
@@ -34,6 +34,8 @@ def fit(cls, series):
     """A first-order autoregression, where the estimator takes regressors."""
     if cls in (GMM, GaMM):
         return cls(moments.Variance()).fit(series)
+    if cls is LaggedRegressor:  # which makes the lag itself
+        return cls().fit(series)
     frame = pd.DataFrame({"y": series, "lag": series.shift()})
     if cls is DynamicFactor:
         return cls().fit(frame)
