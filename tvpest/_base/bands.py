@@ -59,9 +59,10 @@ class RowFunction:
         index, columns, values = self.path.index, self.path.columns, self.path.to_numpy()
         drawn, results = columns.get_indexer(pd.Index(banded.names)), []
         self._check_columns(banded.names)
+        is_unbounded = np.isinf(ends).any(axis=2)
         for draw in banded.law.draws():
             values = values.copy()
-            values[:, drawn] = np.where(np.isinf(ends).any(axis=2), np.nan, draw[periods])
+            values[:, drawn] = np.where(is_unbounded, np.nan, draw[periods])
             results.append(self(pd.DataFrame(values, index, columns, copy=False)))
         self._check_rows(pd.DataFrame(values, index, columns), results[-1])
         ordered, n_undefined = np.sort(results, axis=0), np.isnan(results).sum(axis=0)

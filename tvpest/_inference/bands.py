@@ -128,9 +128,14 @@ def _split_unknown(mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
     return np.where(is_unknown, np.nan, mean), roots_of(known)
 
 
+def mark_unknown(cov: Floats) -> Floats:
+    """Estimates with no standard error have NaN in `cov`, and get an infinite variance."""
+    return np.where(np.isnan(cov), np.diag(np.full(len(cov), np.inf)), cov)
+
+
 def constant_path(values: Floats, cov: Floats, n_periods: int) -> NormalPath:
     """Of estimates whose `cov` has NaN for those with no standard error."""
-    cov = np.where(np.isnan(cov), np.diag(np.full(len(cov), np.inf)), cov)
+    cov = mark_unknown(cov)
     return NormalPath(
         np.tile(values, (n_periods, 1)), np.broadcast_to(cov, (n_periods, *cov.shape))
     )

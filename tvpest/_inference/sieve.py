@@ -16,6 +16,11 @@ def sieve_order(n_rows: int) -> int:
     return max(round(n_rows ** (1 / 3) / 2), 1)
 
 
+def debias(ar: Floats, refits: Floats) -> Floats:
+    """Errors × lags, less the bias that `refits` to its own bootstrap samples show."""
+    return np.vstack([cap_roots(row[None], _LARGEST_ROOT) for row in 2 * ar - refits.mean(axis=0)])
+
+
 def by_persistence(white: Floats) -> Floats:
     """The rotation of orthonormal errors after which each can have its own autoregression.
 
@@ -45,9 +50,8 @@ class Sieve(NamedTuple):
         if not self.ar.size:
             return self
         samples = map(residuals, self.draw(_N_PILOT, rng))
-        refits = np.mean([Sieve.fit(e, self.steps, self.ar.shape[1]).ar for e in samples], axis=0)
-        rows = [cap_roots(row[None], _LARGEST_ROOT) for row in 2 * self.ar - refits]
-        return self._replace(ar=np.vstack(rows))
+        refits = np.array([Sieve.fit(e, self.steps, self.ar.shape[1]).ar for e in samples])
+        return self._replace(ar=debias(self.ar, refits))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Samples × rows × outcomes."""

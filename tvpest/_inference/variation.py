@@ -16,7 +16,6 @@ import numpy as np
 from tvpest._checks import check_size
 from tvpest._data.design import Design
 from tvpest._data.sample import spread
-from tvpest._inference.autoregression import cap_roots
 from tvpest._inference.bootstrap import Bootstrap
 from tvpest._inference.instability import (
     Regression,
@@ -36,7 +35,7 @@ from tvpest._inference.instruments import (
     projected,
     regress,
 )
-from tvpest._inference.sieve import sieve_order
+from tvpest._inference.sieve import debias, sieve_order
 from tvpest._kernels.sieve import recolour, sieve_covariance
 from tvpest._typing import Floats, Ints
 
@@ -44,7 +43,7 @@ from tvpest._typing import Floats, Ints
 FIXED_BOOTSTRAP = Bootstrap(999, 0, None, False)
 #: Samples are made about this many numbers at a time.
 _BLOCK_SIZE = 2**17
-_N_PILOT, _N_FIXED, _LARGEST_ROOT = 64, 999, 0.98
+_N_PILOT, _N_FIXED = 64, 999
 
 
 class Scores(NamedTuple):
@@ -136,9 +135,7 @@ def bootstrap_sequence(
         refits = pilot.map_blocks(
             lambda count, seed: search.draw(shocks, ar, count, seed)[1], block
         )
-        ar = np.vstack(
-            [cap_roots(row[None], _LARGEST_ROOT) for row in 2 * ar - refits.mean(axis=0)]
-        )
+        ar = debias(ar, refits)
     draws = bootstrap.map_blocks(partial(search.draw_statistics, shocks, ar), block)
     return Sequence(values, search.before, search.q, order, search.is_deficient, np.sort(draws))
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tvpest._data.columns import Roles
 from tvpest._data.design import Design
-from tvpest._inference.bands import MixturePath, autocorrelation_stretch
+from tvpest._inference.bands import MixturePath, autocorrelation_stretch, mark_unknown
 from tvpest._typing import Floats, Ints
 from tvpest.breaks._fit.dates import exceedance
 from tvpest.breaks._model import PiecewiseModel
@@ -23,12 +23,11 @@ def breaks_law(
 ) -> MixturePath:
     """Unless `cov` and the `date_steps` are HAC already, they are stretched for autocorrelation."""
     stretch = np.ones(model.table.shape[1]) if is_hac else _stretch(model, fitted)
-    covs = []
+    names, covs = roles.for_each_outcome([*roles.coef_names, "sigma"]), []
     for i in range(len(model.table)):
-        names = roles.for_each_outcome([*roles.coef_names, "sigma"])
         labels = [f"{name}[{i}]" if f"{name}[{i}]" in cov else name for name in names]
         own = cov.loc[labels, labels].to_numpy() * np.outer(stretch, stretch)
-        covs.append(np.where(np.isnan(own), np.diag(np.full(len(own), np.inf)), own))
+        covs.append(mark_unknown(own))
 
     complete = np.flatnonzero(fitted.observed)
     rows = np.minimum(complete.searchsorted(np.arange(n_periods)), len(complete) - 1)

@@ -10,12 +10,11 @@ import numpy as np
 from scipy import special
 
 from tvpest._data.design import Design
-from tvpest._inference.autoregression import cap_roots
-from tvpest._inference.bootstrap import Bootstrap
+from tvpest._inference.bootstrap import Bootstrap, share_beyond
 from tvpest._inference.covariance import principal_axes
 from tvpest._inference.instability import inverse_roots
 from tvpest._inference.instruments import LEAST_SCALE
-from tvpest._inference.sieve import sieve_order
+from tvpest._inference.sieve import debias, sieve_order
 from tvpest._kernels.sieve import recolour, sieve_covariance
 from tvpest._typing import Bools, Floats
 from tvpest.iv._kernel.bandwidth import pool
@@ -95,9 +94,9 @@ class SmoothedScores:
         block = max(_BLOCK_SIZE // self.weights.size, 1)
         pilot = bootstrap._replace(n_boot=_N_PILOT, n_jobs=None, verbose=False)
         refits = pilot.map_blocks(lambda count, seed: self.draw(shocks, ar, count, seed)[1], block)
-        ar = cap_roots(2 * ar - refits.mean(axis=0), 0.98)  # a local fit biases it downward
+        ar = debias(ar, refits)  # a local fit biases it downward
         draws = bootstrap.map_blocks(partial(self.draw_statistics, shocks, ar), block)
-        return float(statistic), (1 + np.count_nonzero(draws >= statistic)) / (1 + len(draws))
+        return float(statistic), share_beyond(statistic, draws)
 
     def run(self, errors: Floats) -> tuple[Floats, Floats, Floats]:
         """Of samples × periods: each one's statistic, its autoregression, and that one's shocks."""
